@@ -1,0 +1,1 @@
+"""Layouts, label decoding, augmentation and sampling. NumPy only: no torch."""

@@ -1,0 +1,1 @@
+"""The training loop and the prediction path, with devices, precision, distribution and checkpoints."""

@@ -1,0 +1,1 @@
+"""The networks: plain modules that know no loss, file or setting."""

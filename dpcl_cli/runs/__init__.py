@@ -1,0 +1,1 @@
+"""The run directory, its versions and their lineage. No torch."""

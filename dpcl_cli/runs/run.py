@@ -1,0 +1,110 @@
+"""A run directory: its format version, its remembered recipe, its datasets and its locks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from dpcl_cli.errors import DpclError
+from dpcl_cli.runs.files import read_json, write_json
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    path: Path
+
+    @classmethod
+    def at(cls, path: Path) -> "Run":
+        """The run at `path`, which need not exist yet."""
+        run = cls(path.expanduser())
+        if run.path.is_file():
+            raise DpclError(f"{path} is a file, not a run directory. Name a folder with --run.")
+        if (found := run._record()["format_version"]) > FORMAT_VERSION:
+            raise DpclError(
+                f"The run {path} has format version {found}, and this dpcl reads up to {FORMAT_VERSION}. Upgrade dpcl."
+            )
+        return run
+
+    @classmethod
+    def existing(cls, path: Path) -> "Run":
+        run = cls.at(path)
+        if not run.exists:
+            raise DpclError(f"There is no run at {path}. Name one with --run, or start one with `dpcl prepare`.")
+        return run
+
+    @property
+    def exists(self) -> bool:
+        return (self.path / "run.json").is_file()
+
+    def create(self) -> None:
+        if not self.exists:
+            write_json(self.path / "run.json", {"format_version": FORMAT_VERSION})
+
+    def _record(self) -> dict[str, Any]:
+        if not self.exists:
+            return {"format_version": FORMAT_VERSION}
+        try:
+            record = read_json(self.path / "run.json")
+            return {**record, "format_version": int(record["format_version"])}
+        except (ValueError, KeyError, TypeError):
+            raise DpclError(
+                f"{self.path / 'run.json'} is damaged. Restore it, or replace its text with "
+                f'{{"format_version": {FORMAT_VERSION}}}: only the remembered recipe is lost.'
+            ) from None
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        return self._record().get("recipe")
+
+    def remember(self, recipe: dict[str, Any]) -> None:
+        if recipe != self.recipe:
+            write_json(self.path / "run.json", {**self._record(), "recipe": recipe})
+
+    def dataset_folder(self, name: str) -> Path:
+        return self.path / "data" / name
+
+    def datasets(self) -> dict[str, dict[str, Any]]:
+        """The summary of each prepared dataset, in the order of their first preparation."""
+        summaries = {}
+        for file in self.path.glob("data/*/dataset.json"):
+            try:
+                summaries[file.parent.name] = read_json(file)
+            except ValueError:
+                raise DpclError(f"{file} is damaged. Delete it and prepare that dataset again.") from None
+        return dict(sorted(summaries.items(), key=lambda item: item[1]["prepared"]))
+
+    @contextmanager
+    def lock(self, subject: str, wait_seconds: float = 0) -> Iterator[None]:
+        """The sole right to write `subject`, such as "seg/v1". The system releases it when its holder dies."""
+        lock = self._lock_file(subject)
+        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=wait_seconds)
+        except Timeout:
+            raise DpclError(
+                f"Another command is writing {self.path / subject}. Wait for it to end, or stop it and run this again."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def is_locked(self, subject: str) -> bool:
+        lock = self._lock_file(subject)
+        if not Path(lock.lock_file).exists():
+            return False
+        try:
+            with lock.acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # a read-only run has no writer
+            return False
+
+    def _lock_file(self, subject: str) -> FileLock:
+        return FileLock(self.path / ".locks" / f"{subject.replace('/', '-')}.lock")
