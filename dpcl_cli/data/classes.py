@@ -1,0 +1,53 @@
+"""The Cityscapes classes, on which every benchmark is scored, and colours for any list of classes."""
+
+import colorsys
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+Color = tuple[int, int, int]
+
+IGNORE = 255
+MAX_CLASSES = 255
+
+# Label id and colour, in the order of the train ids.
+_CITYSCAPES: dict[str, tuple[int, Color]] = {
+    "road": (7, (128, 64, 128)),
+    "sidewalk": (8, (244, 35, 232)),
+    "building": (11, (70, 70, 70)),
+    "wall": (12, (102, 102, 156)),
+    "fence": (13, (190, 153, 153)),
+    "pole": (17, (153, 153, 153)),
+    "traffic light": (19, (250, 170, 30)),
+    "traffic sign": (20, (220, 220, 0)),
+    "vegetation": (21, (107, 142, 35)),
+    "terrain": (22, (152, 251, 152)),
+    "sky": (23, (70, 130, 180)),
+    "person": (24, (220, 20, 60)),
+    "rider": (25, (255, 0, 0)),
+    "car": (26, (0, 0, 142)),
+    "truck": (27, (0, 0, 70)),
+    "bus": (28, (0, 60, 100)),
+    "train": (31, (0, 80, 100)),
+    "motorcycle": (32, (0, 0, 230)),
+    "bicycle": (33, (119, 11, 32)),
+}
+CITYSCAPES_CLASSES: tuple[str, ...] = tuple(_CITYSCAPES)
+CITYSCAPES_LABEL_IDS: tuple[int, ...] = tuple(label_id for label_id, _ in _CITYSCAPES.values())
+CITYSCAPES_COLORS: tuple[Color, ...] = tuple(color for _, color in _CITYSCAPES.values())
+STUFF_CLASSES = ("road", "sidewalk", "building", "wall", "fence", "vegetation", "terrain", "sky")
+
+
+def class_colors(classes: Sequence[str]) -> np.ndarray:
+    """K×3 colours: the usual one for a Cityscapes class, and a distinct one for each other."""
+    spare = _spare_colors()
+    colors = [_CITYSCAPES[name][1] if name in _CITYSCAPES else next(spare) for name in classes]
+    return np.array(colors, np.uint8).reshape(-1, 3)
+
+
+def _spare_colors() -> Iterator[Color]:
+    # Steps of the golden ratio round the hue circle never come back, and keep neighbours far apart.
+    for step in itertools.count():
+        red, green, blue = colorsys.hsv_to_rgb((0.08 + step * 0.618034) % 1, (0.85, 0.55)[step % 2], 1 - step % 3 / 5)
+        yield round(255 * red), round(255 * green), round(255 * blue)

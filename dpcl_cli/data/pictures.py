@@ -1,0 +1,97 @@
+"""Pictures for people: coloured labels, overlays and sheets of them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from dpcl_cli.data.classes import class_colors
+from dpcl_cli.data.images import resize_image, resize_label
+from dpcl_cli.runs.files import atomic_file
+
+BACKGROUND = (24, 24, 28)
+TEXT = (240, 240, 240)
+GAP = 4
+
+
+def colorize(label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+    """Each class in its colour, and ignored pixels in black."""
+    return _palette(class_colors(classes)).take(label, axis=0)
+
+
+def _palette(colors: np.ndarray) -> np.ndarray:
+    palette = np.zeros((256, 3), np.uint8)
+    palette[: len(colors)] = colors
+    return palette
+
+
+def blend(image: np.ndarray, label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+    """The image tinted by its classes."""
+    label = resize_label(label, (image.shape[0], image.shape[1]))
+    return cv2.addWeighted(image, 0.5, colorize(label, classes), 0.5, 0)
+
+
+def overlay(image: np.ndarray, label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+    """`blend`, with the legend of the classes present in a strip below, where it hides nothing."""
+    present = np.flatnonzero(np.bincount(label.ravel(), minlength=256)[: len(classes)])
+    return np.vstack([blend(image, label, classes), legend(classes, present.tolist(), image.shape[1])])
+
+
+def legend(classes: Sequence[str], shown: Sequence[int], width: int) -> np.ndarray:
+    """A strip `width` pixels wide that names the colours of the classes at the indices `shown`."""
+    size = max(10, width // 70)
+    font = ImageFont.load_default(size)
+    margin, line_height = size // 2, size * 3 // 2
+    places, x, y = [], margin, margin
+    for index in shown:
+        length = line_height + round(font.getlength(classes[index]))
+        if x > margin and x + length > width - margin:
+            x, y = margin, y + line_height
+        places.append((x, y))
+        x += length + size
+    strip = Image.new("RGB", (width, y + size + margin + 1), BACKGROUND)
+    draw, colors = ImageDraw.Draw(strip), class_colors(classes).tolist()
+    for index, (x, y) in zip(shown, places, strict=True):
+        draw.rectangle((x, y, x + size, y + size), fill=tuple(colors[index]), outline=TEXT)
+        draw.text((x + line_height, y + size / 2), classes[index], TEXT, font, anchor="lm")
+    return np.array(strip)
+
+
+def contact_sheet(rows: list[list[np.ndarray]], titles: list[str] | None = None, cell_width: int = 320) -> np.ndarray:
+    """A grid of pictures scaled to one width, under a title for each column."""
+    cells = [[_at_width(picture, cell_width) for picture in row] for row in rows]
+    heights = [max(len(cell) for cell in row) + GAP for row in cells]
+    size = max(11, cell_width // 22)
+    top = 2 * size if titles else GAP
+    sheet = Image.new("RGB", (GAP + max(map(len, cells)) * (cell_width + GAP), top + sum(heights)), BACKGROUND)
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(size)
+    for column, title in enumerate(titles or ()):
+        draw.text((GAP + column * (cell_width + GAP) + cell_width / 2, size), title, TEXT, font, anchor="mm")
+    for row, height in zip(cells, heights, strict=True):
+        for column, cell in enumerate(row):
+            sheet.paste(Image.fromarray(cell), (GAP + column * (cell_width + GAP), top))
+        top += height
+    return np.array(sheet)
+
+
+def _at_width(picture: np.ndarray, width: int) -> np.ndarray:
+    return resize_image(picture, (max(1, round(picture.shape[0] * width / picture.shape[1])), width))
+
+
+def write_picture(path: Path, rgb: np.ndarray) -> None:
+    """A JPEG if the suffix says so, else a PNG."""
+    with atomic_file(path) as file:
+        if path.suffix.lower() in (".jpg", ".jpeg"):
+            Image.fromarray(rgb).save(file, "JPEG", quality=92)
+        else:
+            Image.fromarray(rgb).save(file, "PNG", compress_level=3)
+
+
+def write_label(path: Path, label: np.ndarray, colors: np.ndarray) -> None:
+    """An 8-bit palette PNG whose index is the label's value."""
+    image = Image.fromarray(label.astype(np.uint8, copy=False))
+    image.putpalette(_palette(colors).tobytes())
+    with atomic_file(path) as file:
+        image.save(file, "PNG")
