@@ -1,0 +1,80 @@
+"""The ways in which a label's numbers or colours stand for classes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_COLORS, CITYSCAPES_LABEL_IDS, IGNORE
+from dpcl_cli.data.labels import Symbol
+
+# Labels of Cityscapes that are not scored. (20, 20, 20) is GTAV's colour for "static".
+_VOID_COLORS = (0x000000, 0x141414, 0x6F4A00, 0x510051, 0xFAAAA0, 0xE6968C, 0xB4A5B4, 0x966464, 0x96785A, 0x5A, 0x6E)
+_SYNTHIA_IDS = (3, 4, 2, 21, 5, 7, 15, 9, 6, 16, 1, 10, 17, 8, 18, 19, 20, 12, 11)  # in the order of the train ids
+
+ENCODING_NAMES = ("train-ids", "label-ids", "colors", "synthia-ids", "mapillary-ids")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Class indices by number and by colour. What is in neither table is outside the encoding."""
+
+    name: str
+    values: dict[int, int] = field(default_factory=dict)
+    colors: dict[int, int] = field(default_factory=dict)
+    ignores_rest: bool = False  # true of a user's own map, which lists only what matters
+
+    def lists(self, symbol: Symbol) -> bool:
+        return symbol[0] in self.values or symbol[1] in self.colors
+
+    def class_of(self, symbol: Symbol) -> int:
+        value, color = symbol
+        if value is not None and value in self.values:
+            return self.values[value]
+        return IGNORE if color is None else self.colors.get(color, IGNORE)
+
+    def spell(self, symbols: Iterable[Symbol], limit: int = 24) -> str:
+        """The symbols as someone would write them in a map of this kind."""
+        numbers, colors = set(), set()
+        for value, color in symbols:
+            if color is not None and (value is None or not self.values):
+                colors.add(f"#{color:06x}")
+            else:
+                numbers.add(value or 0)
+        words = [*map(str, sorted(numbers)), *sorted(colors)]
+        return ", ".join(words[:limit]) + (f" and {len(words) - limit} more" if len(words) > limit else "")
+
+    def for_classes(self, classes: Sequence[str]) -> "Encoding":
+        """This encoding of the Cityscapes classes, led by name to `classes`. Those left out are ignored."""
+        moved = {old: classes.index(name) for old, name in enumerate(CITYSCAPES_CLASSES) if name in classes}
+        values, colors = (
+            {key: moved.get(old, IGNORE) for key, old in table.items()} for table in (self.values, self.colors)
+        )
+        return Encoding(self.name, values, colors)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "values": {str(value): index for value, index in sorted(self.values.items())},
+            "colors": {f"#{color:06x}": index for color, index in sorted(self.colors.items())},
+            "ignores_rest": self.ignores_rest,
+        }
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Encoding":
+        values = {int(value): index for value, index in record["values"].items()}
+        colors = {int(color[1:], 16): index for color, index in record["colors"].items()}
+        return cls(record["name"], values, colors, record["ignores_rest"])
+
+
+def _table(scored: Iterable[int], ignored: Iterable[int]) -> dict[int, int]:
+    return dict.fromkeys(ignored, IGNORE) | {key: index for index, key in enumerate(scored)}
+
+
+def train_ids(class_count: int) -> Encoding:
+    return Encoding("train-ids", _table(range(class_count), [IGNORE]))
+
+
+# The licence plate is 34 in GTAV, and -1 in Cityscapes, which a byte stores as 255.
+LABEL_IDS = Encoding("label-ids", _table(CITYSCAPES_LABEL_IDS, [*range(-1, 35), IGNORE]))
+COLORS = Encoding("colors", colors=_table((r << 16 | g << 8 | b for r, g, b in CITYSCAPES_COLORS), _VOID_COLORS))
+SYNTHIA_IDS = Encoding("synthia-ids", _table(_SYNTHIA_IDS, range(23)))

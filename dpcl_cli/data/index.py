@@ -1,0 +1,152 @@
+"""Checks every frame of a source and writes the dataset's folder in the run."""
+
+import hashlib
+import json
+from collections import Counter
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES
+from dpcl_cli.data.dataset import count_images
+from dpcl_cli.data.detection import choose_encoding
+from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.images import decode_image, orient, read_file, resize_image, resize_label
+from dpcl_cli.data.journal import Journal, open_journal
+from dpcl_cli.data.labels import decode_label
+from dpcl_cli.data.pairs import Pair
+from dpcl_cli.data.pictures import blend, colorize, contact_sheet, legend, write_picture
+from dpcl_cli.data.source import Source
+from dpcl_cli.data.splits import SPLITS, hold_out
+from dpcl_cli.errors import DpclError
+from dpcl_cli.runs.files import PARTIAL_SUFFIX, atomic_file, hash_json, read_json, write_json
+from dpcl_cli.runs.run import Run
+
+PREVIEW_FRAMES = 4
+PREVIEW_WIDTH = 384
+
+
+def write_dataset(run: Run, name: str, kind: str, source: Source, options: list[str], workers: int) -> dict[str, Any]:
+    """Returns the summary. `options` are the flags that would prepare the same dataset again."""
+    folder, root = run.dataset_folder(name), source.place.root
+    description, findings = source.description, source.findings
+    with open_journal(folder / "journal.jsonl") as journal:
+        if not (pairs := journal.scan(name, root, source.pairs, workers, findings)):
+            raise DpclError(f"No frame in {root} is usable: {findings.first_skips()}. Mend or replace the files.")
+        encoding = choose_encoding((journal[pair] for pair in pairs), source)
+        pairs, class_pixels = _keep_scored(pairs, journal, encoding, source)
+        if source.val_share is not None:
+            pairs = hold_out(pairs, source.val_share)
+        content_hash = _content_hash(pairs, journal, encoding, source)
+        counts, previous = Counter(pair.split for pair in pairs), _previous_summary(folder)
+        summary = {
+            "name": name,
+            "kind": kind,
+            "root": root.relative_to(run.path.resolve()).as_posix() if kind == "demo" else str(root),
+            "hash": content_hash,
+            "prepared": previous.get("prepared", datetime.now(UTC).isoformat(timespec="microseconds")),
+            "classes": list(description.classes),
+            "scored": list(description.score),
+            "stuff": list(description.stuff),
+            "eval_height": description.eval_height,
+            "splits": {split: counts[split] for split in SPLITS if counts[split]},
+            "class_pixels": class_pixels,
+            "encoding": encoding.to_json(),
+            "index": f"frames-{content_hash[:12]}.jsonl",
+            "options": options,
+            "description_hash": description.hash if kind in ("folder", "demo") else None,
+            "image_folders": source.place.images,
+            "image_count": count_images(root, source.place.images),
+        }
+        if previous.get("hash", content_hash) != content_hash:
+            findings.notes.append(
+                f"This differs from the {name} prepared before, so what used that one is out of date."
+            )
+        preview = _preview(pairs, journal, encoding, source)
+        # The summary names its index, and other content has another index. Replacing the summary switches over.
+        _write_index(folder / summary["index"], pairs, journal, encoding)
+        write_picture(folder / "preview.png", preview)
+        write_json(folder / "skipped.json", vars(findings))
+        write_json(folder / "dataset.json", summary)
+    for old in (*folder.glob("frames-*.jsonl"), *folder.glob(f".*{PARTIAL_SUFFIX}")):
+        if old.name != summary["index"]:
+            old.unlink()
+    return summary
+
+
+def _keep_scored(
+    pairs: list[Pair], journal: Journal, encoding: Encoding, source: Source
+) -> tuple[list[Pair], dict[str, int]]:
+    """The pairs that have a pixel of some class, and the pixels of each class over them."""
+    findings, classes = source.findings, source.description.classes
+    kept = []
+    totals: Counter[int] = Counter()
+    for pair in pairs:
+        scan = journal[pair]
+        if counts := scan.class_pixels(encoding):
+            kept.append(pair)
+            totals.update(counts)
+            if scan.resized:
+                findings.resized.append(pair.label)
+        else:
+            findings.skip(pair.label, "the label has no scored pixel")
+    if not kept:
+        values = encoding.spell(symbol for symbol, _ in journal[pairs[0]].symbols)
+        raise DpclError(
+            f"No label in {source.place.root} has a scored pixel under the encoding {encoding.name}: "
+            f"{pairs[0].label} holds {values}. Check that these are the right labels, or set --encoding."
+        )
+    if classes != CITYSCAPES_CLASSES and len(totals) < len(classes):
+        absent = ", ".join(name for index, name in enumerate(classes) if index not in totals)
+        findings.notes.append(f"No pixel has the class {absent}. If some should, map their value under `encoding`.")
+    return kept, {name: totals[index] for index, name in enumerate(classes)}
+
+
+def _content_hash(pairs: list[Pair], journal: Journal, encoding: Encoding, source: Source) -> str:
+    """Covers all that training sees, and neither the files' names nor their place."""
+    frames = hashlib.sha256()
+    for pair in pairs:
+        scan = journal[pair]
+        frames.update(json.dumps([pair.split, pair.group, scan.image.sha256, scan.label.sha256]).encode())
+    return hash_json([frames.hexdigest(), encoding.to_json(), source.description.classes, source.description.stuff])
+
+
+def _previous_summary(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(read_json(folder / "dataset.json"))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+
+
+def _write_index(path: Path, pairs: list[Pair], journal: Journal, encoding: Encoding) -> None:
+    with atomic_file(path) as file:
+        for pair in pairs:
+            scan = journal[pair]
+            record = {
+                "split": pair.split,
+                "group": pair.group,
+                "image": scan.image._asdict(),
+                "label": scan.label._asdict(),
+                "height": scan.height,
+                "width": scan.width,
+                "orientation": scan.orientation,
+                "centroids": scan.centroids(encoding),
+            }
+            file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")
+
+
+def _preview(pairs: list[Pair], journal: Journal, encoding: Encoding, source: Source) -> np.ndarray:
+    """Frames from across the dataset, each beside its label as it will be read."""
+    classes, rows = source.description.classes, []
+    present: set[int] = set()
+    for pair in pairs[:: max(1, len(pairs) // PREVIEW_FRAMES)][:PREVIEW_FRAMES]:
+        scan, image_path, label_path = journal[pair], source.place.root / pair.image, source.place.root / pair.label
+        size = (min(max(1, round(scan.height * PREVIEW_WIDTH / scan.width)), 4 * PREVIEW_WIDTH), PREVIEW_WIDTH)
+        image = resize_image(orient(decode_image(read_file(image_path), image_path)[0], scan.orientation), size)
+        label = resize_label(decode_label(read_file(label_path), label_path).translate(encoding.class_of), size)
+        rows.append([image, colorize(label, classes), blend(image, label, classes)])
+        present.update(scan.class_pixels(encoding))
+    sheet = contact_sheet(rows, ["image", "label", "both"], PREVIEW_WIDTH)
+    return np.vstack([sheet, legend(classes, sorted(present), sheet.shape[1])])

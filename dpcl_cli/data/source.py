@@ -1,0 +1,91 @@
+"""All that names and small files tell about a dataset, found before any image is decoded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
+from dpcl_cli.data.description import Description, parse_encoding, read_description
+from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, train_ids
+from dpcl_cli.data.findings import Findings
+from dpcl_cli.data.layouts import LAYOUTS, Place, locate
+from dpcl_cli.data.mapillary import mapillary_encoding
+from dpcl_cli.data.pairs import Pair, find_pairs
+from dpcl_cli.data.split_files import find_split_files
+from dpcl_cli.data.splits import DEFAULT_VAL_SHARE, PAPER_SPLITS, drop_unsplit, split_by_files
+from dpcl_cli.errors import DpclError
+from dpcl_cli.textfiles import parse_yaml
+
+
+@dataclass(frozen=True)
+class Source:
+    place: Place
+    description: Description
+    pairs: list[Pair]
+    encodings: list[Encoding]  # those that the labels may be in
+    declared_encoding: str | None  # by the labels' file names
+    usual_encoding: str | None  # in this kind of dataset
+    val_share: float | None  # still to be held out, once the usable frames are known
+    findings: Findings
+
+
+def find_source(
+    kind: str, path: Path, encoding: str | None, split_files: Sequence[Path], val_share: float | None
+) -> Source:
+    layout, place, findings = LAYOUTS[kind], locate(kind, path), Findings()
+    description = read_description(place.root) if kind == "folder" else Description()
+    wanted = description.encoding
+    if encoding is not None:
+        wanted = parse_encoding(parse_yaml(encoding, "--encoding"), description.classes, "--encoding")
+    pairs, declared = find_pairs(place, layout, wanted if isinstance(wanted, str) else None, findings)
+
+    has_folders = any(pair.split for pair in pairs)
+    if split_files or (not has_folders and val_share is None):
+        split_files = split_files or find_split_files(kind, (place.root, path))
+    if split_files:
+        pairs = split_by_files(pairs, split_files, findings)
+    elif has_folders:
+        pairs = drop_unsplit(pairs, "split folder", findings)
+    elif kind in PAPER_SPLITS:
+        val_share = DEFAULT_VAL_SHARE if val_share is None else val_share
+        findings.notes.append(
+            f"This is not the paper's split: {val_share:.0%} of the frames are held out for validation. For the "
+            f"paper's, put {PAPER_SPLITS[kind]} in {place.root} or name it with --split-file, and prepare again."
+        )
+    elif val_share is None:
+        pairs = [pair._replace(split="val") for pair in pairs]
+    if val_share is not None and any(pair.split == "val" for pair in pairs):
+        raise DpclError(f"{place.root} has a val split already, from its folders or lists. Leave out --val-share.")
+
+    if isinstance(wanted, Encoding):
+        encodings = [wanted]
+    else:
+        names = [wanted] if wanted else _possible_encodings(declared, layout.usual_encoding, description.classes)
+        encodings = [_named_encoding(name, place, description.classes) for name in names]
+    return Source(
+        place, description, pairs, encodings, declared, declared or layout.usual_encoding, val_share, findings
+    )
+
+
+def _possible_encodings(declared: str | None, usual: str | None, classes: Sequence[str]) -> list[str]:
+    if classes != CITYSCAPES_CLASSES:
+        return ["train-ids"]
+    if declared:
+        return [declared, "colors"]
+    return list(dict.fromkeys(filter(None, (usual, "train-ids", "label-ids", "colors"))))
+
+
+def _named_encoding(name: str, place: Place, classes: Sequence[str]) -> Encoding:
+    if name == "train-ids":
+        return train_ids(len(classes))
+    if name == "mapillary-ids":
+        encoding = mapillary_encoding(place.root, is_v2="v2.0" in place.labels[0].lower())
+    else:
+        encoding = {each.name: each for each in (LABEL_IDS, COLORS, SYNTHIA_IDS)}[name]
+    encoding = encoding.for_classes(classes)
+    if {*encoding.values.values(), *encoding.colors.values()} == {IGNORE}:
+        raise DpclError(
+            f"The encoding {name} stands for the Cityscapes classes, and `classes` has none of them. "
+            f'Write a map in dataset.yaml, such as encoding: {{"#ff0000": {classes[0]}, 2: {classes[1]}}}.'
+        )
+    return encoding

@@ -1,0 +1,96 @@
+"""The split of each frame: from lists, from folders, or by holding out a share."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from dpcl_cli.data.findings import Findings
+from dpcl_cli.data.images import IMAGE_SUFFIXES
+from dpcl_cli.data.pairs import Pair, plain_name
+from dpcl_cli.data.split_files import read_split_file
+from dpcl_cli.errors import DpclError
+
+SPLITS = ("train", "val", "test")
+DEFAULT_VAL_SHARE = 0.1
+PAPER_SPLITS = {
+    "gtav": "split.mat from GTAV's read_mapping.zip, or gtav_split_{train,val,test}.txt",
+    "synthia": "synthia_split_{train,val}.txt",
+}
+
+
+def split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings) -> list[Pair]:
+    """The pairs in the splits that `files` list. If these list only train or only val, the rest is the other."""
+    catalogue = _Catalogue(pairs)
+    split_of: dict[Pair, str] = {}
+    unlisted = {"train", "val"}
+    findings.notes.append(f"The splits come from {', '.join(map(str, files))}.")
+    for file in files:
+        absent = []
+        for split, entries in read_split_file(file).items():
+            unlisted.discard(split)
+            for entry in entries:
+                if (pair := catalogue.find(entry, file)) is None:
+                    absent.append(entry)
+                elif split_of.setdefault(pair, split) != split:
+                    raise DpclError(f"{file} puts {entry} in {split}, but it is in {split_of[pair]} too. Keep one.")
+        if absent:
+            findings.notes.append(f"{file.name} lists {len(absent)} absent frames, such as '{absent[0][:80]}'.")
+    if not split_of:
+        raise DpclError(f"{files[0]} names no frame of this dataset. Write one a line, as {Path(pairs[0].image).name}.")
+    rest = unlisted.pop() if len(unlisted) == 1 else None
+    if rest and (count := len(pairs) - len(split_of)):
+        findings.notes.append(f"No file lists the {rest} split, so it is the {count} other frames.")
+    return drop_unsplit([pair._replace(split=split_of.get(pair, rest)) for pair in pairs], "split list", findings)
+
+
+def drop_unsplit(pairs: list[Pair], source: str, findings: Findings) -> list[Pair]:
+    for pair in pairs:
+        if pair.split is None:
+            findings.skip(pair.image, f"it is in no {source}, though other frames are")
+    return [pair for pair in pairs if pair.split]
+
+
+def hold_out(pairs: list[Pair], share: float) -> list[Pair]:
+    """Move a share of the frames outside `test` to `val`. The choice rests on their names alone."""
+
+    def rank(pair: Pair) -> tuple[bytes, str]:
+        return hashlib.sha256(ascii(plain_name(Path(pair.image).stem)).encode()).digest(), pair.image
+
+    pool = sorted((pair for pair in pairs if pair.split != "test"), key=rank)
+    count = round(share * len(pool))
+    if 0 < share < 1:
+        count = min(max(count, 1), len(pool) - 1)
+    held = set(pool[:count])
+    return [pair if pair.split == "test" else pair._replace(split="val" if pair in held else "train") for pair in pairs]
+
+
+class _Catalogue:
+    """Finds the frame that a line of a list means: a name, a path or a number, perhaps with more columns after it."""
+
+    def __init__(self, pairs: list[Pair]) -> None:
+        self.by_name: dict[str, list[Pair]] = defaultdict(list)
+        for pair in pairs:
+            for name in {self._steps(pair.image)[-1], self._steps(pair.label)[-1]}:
+                self.by_name[name].append(pair)
+
+    @staticmethod
+    def _steps(path: str) -> list[str]:
+        *folders, name = plain_name(path).strip("\"' ").replace("\\", "/").lower().split("/")
+        if name.endswith(IMAGE_SUFFIXES):
+            name = name.rpartition(".")[0]
+        return [*folders, name.lstrip("0") if name.isdecimal() else name]
+
+    def find(self, entry: str, file: Path) -> Pair | None:
+        for text in (entry, re.split("[,;\t]", entry)[0], entry.split()[0]):
+            steps = self._steps(text)
+            matches = self.by_name.get(steps[-1], [])
+            if len(matches) > 1:
+                exact = [pair for pair in matches if self._steps(pair.image)[-len(steps) :] == steps]
+                if len(exact) != 1:
+                    raise DpclError(f"{file}: '{entry}' fits several frames. Write its path, as {matches[0].image}.")
+                return exact[0]
+            if matches:
+                return matches[0]
+        return None
