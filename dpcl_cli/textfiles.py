@@ -23,7 +23,7 @@ _MARKS = {
 }
 # Without a mark, the zero bytes of the opening ASCII characters give the width and the byte order.
 _ZERO_BYTES = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
-_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#]|(?<=\S)#)*+""")
+_QUOTED_OR_COMMENT = re.compile(r"""((?<!\w)(?:"[^"]*"|'[^']*'))|(?<!\S)#.*""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _ODD_SPACES = str.maketrans("\u00a0\u2007\u2009\u202f\u3000", "     ", "\u200b\u2060\ufeff")
 _TAG = "tag:yaml.org,2002:"
@@ -46,7 +46,7 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise DpclError(f"{path} is not a text file. Is it the right one?")
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     for number, line in enumerate(text.split("\n"), start=1):
-        if (odd := _UNDECODED.search(line)) and _BEFORE_COMMENT.fullmatch(line, endpos=odd.end()):
+        if _UNDECODED.search(line) and _UNDECODED.search(_QUOTED_OR_COMMENT.sub(r"\1", line)):
             shown = _UNDECODED.sub("?", line).strip()[:60]
             raise DpclError(f"{path}, line {number}: '{shown}' is in an unknown code page. Save the file as UTF-8.")
     return _UNDECODED.sub("?", text)
@@ -127,7 +127,7 @@ def parse_yaml(text: str, origin: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        number = mark.line + 1 if mark else 1
+        number = text.count("\n", 0, mark.index if mark else 0) + 1
         problem = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
         raise DpclError(f"{origin}, line {number}: {problem}. The line reads: {lines[number - 1][:80]}") from None
     except yaml.reader.ReaderError as error:

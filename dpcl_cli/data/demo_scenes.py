@@ -23,6 +23,11 @@ Paint = Sequence[float] | np.ndarray
 class Scene:
     """`picture` runs from 0 to 1, `depth` is in metres, and `lights` marks what shines after dark."""
 
+    picture: np.ndarray
+    label: np.ndarray
+    depth: np.ndarray
+    lights: np.ndarray
+
     def __init__(self, random: np.random.Generator) -> None:
         self.random = random
         self.uniform = random.uniform
@@ -48,7 +53,7 @@ class Scene:
         return cv2.resize(coarse, (width, height), interpolation=cv2.INTER_CUBIC)
 
     def _pick(self, colors: Sequence[Paint]) -> np.ndarray:
-        return np.array(colors[self.random.integers(len(colors))]) + self.uniform(-12, 12, 3)
+        return np.array(colors[int(self.random.integers(len(colors)))]) + self.uniform(-12, 12, 3)
 
     def _fill(self, points: Sequence[Point], paint: Paint, name: str | None = None, shines: bool = False) -> None:
         """Paint a polygon. Without a class `name` it is a detail of what lies under it."""

@@ -61,11 +61,11 @@ def _has_255(scan: Scan) -> bool:
 
 def choose_encoding(scans: Iterable[Scan], source: Source) -> Encoding:
     """The one of the source's possible encodings that its labels bear out."""
-    survey = _Survey(source.encodings)
+    candidates = source.encodings
+    survey = _Survey(candidates if SYNTHIA_IDS in candidates else [*candidates, SYNTHIA_IDS])
     for scan in scans:
         survey.add(scan)
-    candidates = source.encodings
-    if "synthia" in survey.forms and SYNTHIA_IDS in candidates:
+    if "synthia" in survey.forms and len(candidates) > 1:
         candidates = [SYNTHIA_IDS]
     elif COLORS in candidates and _palettes_vary(survey.pixels):
         candidates = [COLORS]

@@ -82,7 +82,7 @@ def _decode_deep_png(image: Image.Image, content: bytes) -> RawLabel:
     channels = pixels[..., None] if pixels.ndim == 2 else pixels[..., 2::-1]
     red = np.ascontiguousarray(channels[..., 0])
     if red.max() > 255 and not (channels % 257).any():  # eight bits that were stretched to sixteen
-        narrow = (channels >> 8).astype(np.uint8)
+        narrow = (channels // 257).astype(np.uint8)
         return RawLabel(narrow[..., 0], "grey") if pixels.ndim == 2 else RawLabel(_packed(narrow), "color")
     is_plain = pixels.ndim == 2 or np.array_equal(red, channels[..., 1])
     return RawLabel(red, "grey" if is_plain else "synthia")

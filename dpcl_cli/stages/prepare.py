@@ -49,10 +49,11 @@ def prepare(
         raise DpclError(f"Name the folder that holds the dataset: dpcl prepare {kind} PATH")
     source = find_source(kind, _absolute(path), encoding, split_files, val_share)
     name = name or _check_name(source.place.root.name if kind == "folder" else kind)
+    naming = [] if name == kind != "folder" else ["--as", name]
     _check_apart(run, source)
     run.create()
     with run.lock(f"data/{name}"):
-        return _index(run, name, kind, source, options if name == kind else ["--as", name, *options], workers)
+        return _index(run, name, kind, source, [*naming, *options], workers)
 
 
 def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
