@@ -29,3 +29,9 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
     """Stop with the command that installs an optional dependency, if it is missing."""
     if missing := [module for module in modules if importlib.util.find_spec(module) is None]:
         raise DpclError(f"{purpose} needs the '{extra}' extra. Install it with: pip install {' '.join(missing)}")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Python, CUDA, torch's CPU allocator and OpenCV each say it in their own way."""
+    phrases = ("out of memory", "can't allocate memory", "not enough memory", "insufficient memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(phrase in str(error).lower() for phrase in phrases)

@@ -14,8 +14,10 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def prefetch(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Generator[Result, None, None]:
-    """`map`, in order, with at most two results per worker waiting. With no workers it runs in place."""
+def prefetch(
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int, ahead: int = 0
+) -> Generator[Result, None, None]:
+    """`map`, in order, with two results per worker waiting, or `ahead` of them. With no workers it runs in place."""
     if workers == 0:
         yield from map(function, items)
         return
@@ -24,7 +26,7 @@ def prefetch(function: Callable[[Item], Result], items: Iterable[Item], workers:
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > 2 * workers:
+            if len(pending) > max(2 * workers, ahead):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -17,6 +17,7 @@ def say(message: str) -> None:
 
 
 def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm[NoReturn]":
+    interval = 0.2 if sys.stderr.isatty() else 30  # a cluster's log file keeps every redraw
     return tqdm(
         desc=description,
         total=total,
@@ -24,6 +25,7 @@ def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqd
         unit=unit,
         file=sys.stderr,
         dynamic_ncols=True,
-        mininterval=0.2 if sys.stderr.isatty() else 30,  # a cluster's log file keeps every redraw
+        mininterval=interval,
+        maxinterval=max(interval, 10),
         disable=not is_main_process(),
     )

@@ -1,0 +1,278 @@
+"""Every setting, typed and documented. The defaults are the paper's, for GTAV and ResNet-50."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+
+Count = Annotated[int, Field(ge=1)]
+CountOrZero = Annotated[int, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Weight = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Side = Annotated[int, Field(ge=16, le=8192)]
+Width = Annotated[int, Field(ge=2, le=2048)]
+Scale = Annotated[float, Field(ge=0.05, le=8)]
+Temperature = Annotated[float, Field(ge=0.01)]
+AdaptationMode = Literal["none", "c", "e", "c+e", "tent"]
+
+PAPER_BACKBONES = ("resnet50", "mobilenetv2", "shufflenetv2")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _match_choice_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
+        choices = getattr(cls.model_fields[str(info.field_name)].annotation, "__args__", ())
+        if isinstance(value, str) and any(isinstance(choice, str) for choice in choices):
+            return value.strip().lower()
+        return value
+
+
+class Photometric(Section):
+    brightness: Share = 0.2
+    """Brightness is scaled by a factor within this distance of 1."""
+    contrast: Share = 0.2
+    """Contrast, likewise."""
+    saturation: Share = 0.2
+    """Saturation, likewise."""
+    hue: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    """Hue turns by up to this share of the circle."""
+    noise_variance: Share = 0.005
+    """Variance of the Gaussian noise that half of the images get, on a [0, 1] scale."""
+    gamma: Share = 0
+    """The log of a random gamma lies within this distance of 0."""
+    cast: Share = 0
+    """Each colour channel is scaled by a factor within this distance of 1."""
+    blur: Annotated[float, Field(ge=0, le=16)] = 0
+    """Half of the images are blurred or sharpened, with a Gaussian of up to this many pixels."""
+
+
+class Geometric(Section):
+    size: Side = 768
+    """Side of the square training crop."""
+    min_scale: Scale = 0.5
+    """Smallest factor by which a frame is scaled before it is cropped."""
+    max_scale: Scale = 2.0
+    """Largest such factor."""
+    flip: bool = True
+    """Mirror half of the crops."""
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.min_scale > self.max_scale:
+            raise ValueError("min_scale is above max_scale; swap them")
+        return self
+
+
+class Training(Section):
+    steps: Count
+    """Optimizer steps."""
+    batch_size: Count
+    """Samples per step, over all devices."""
+    accumulate: Count = 1
+    """Split each batch into this many passes, to save memory."""
+    lr: Positive
+    """Learning rate."""
+    lr_power: Weight
+    """Power of the polynomial decay of the rate; 0 keeps it constant."""
+    weight_decay: Weight = 5e-4
+    """Weight decay."""
+    augment: bool = True
+    """Apply the photometric augmentation."""
+    photometric: Photometric = Photometric()
+
+
+class Ssdp(Training):
+    steps: Count = 120_000
+    batch_size: Count = 2
+    lr: Positive = 1e-4
+    lr_power: Weight = 0
+    arch: Literal["paper", "lite"] = "paper"
+    """`paper` redraws the image; `lite` predicts a gain and an offset for each of its pixels."""
+    width: Width = 64
+    """Channels of the first convolution."""
+    blocks: Annotated[int, Field(ge=0, le=64)] = 9
+    """Residual blocks."""
+    restyle: bool = True
+    """Give the features the clean image's statistics in training, and the nearest centres' afterwards."""
+    frame_height: Side = 720
+    """Height to which whole frames are resized, for training and for the style statistics."""
+    frame_width: Side = 1280
+    """Width to which they are resized."""
+    geometric: bool = False
+    """Train on scaled, mirrored crops (`ssdp.crop`) in place of whole frames."""
+    crop: Geometric = Geometric()
+
+
+class Styles(Section):
+    clusters: Count = 10
+    """Number of mean centres and of variance centres (q)."""
+
+
+class Contrast(Section):
+    warmup_epochs: Weight = 10
+    """Epochs of cross-entropy alone."""
+    warmup_steps: CountOrZero | None = None
+    """The same in steps; takes precedence."""
+    pp_weight: Weight = 5
+    """Weight of the pixel-to-pixel loss (λ); 0 leaves a loss out."""
+    pc_weight: Weight = 1
+    """Weight of the pixel-to-class loss."""
+    ic_weight: Weight = 1
+    """Weight of the instance-to-class loss."""
+    div_weight: Weight = 1
+    """Weight of the prototypes' divergence loss."""
+    temperature: Temperature = 0.1
+    """Temperature (τ)."""
+    pp_pixels: Annotated[int, Field(ge=1, le=4096)] = 30
+    """Pixels sampled per class and batch (n)."""
+    pp_hard_share: Share = 0.5
+    """Share of those that are misclassified."""
+    pp_metric: Literal["js", "ce"] = "js"
+    """Distance between rows: Jensen-Shannon divergence or cross-entropy."""
+    pp_diagonal: bool = True
+    """Count each pixel as its own positive."""
+    ic_form: Literal["triplet", "infonce"] = "triplet"
+    """Form of the instance-to-class loss."""
+    ic_margin: Weight = 0.5
+    """Margin of the triplet form (ξ)."""
+    momentum: Share = 0.999
+    """Momentum of the prototypes (γ)."""
+    fast_steps: CountOrZero = 100
+    """Steps after warm-up during which the momentum is 0.7."""
+
+    @property
+    def enabled(self) -> bool:
+        return any((self.pp_weight, self.pc_weight, self.ic_weight, self.div_weight))
+
+
+class Seg(Training):
+    steps: Count = 40_000
+    batch_size: Count = 8
+    lr: Positive = 1e-3
+    lr_power: Weight = 0.9
+    backbone: str = "resnet50"
+    """`resnet50`, `mobilenetv2`, `shufflenetv2` or `timm:NAME`."""
+    weights: str = "imagenet"
+    """The backbone's first weights: `imagenet` (its published ones), `none` or a file."""
+    ssdp: str = "auto"
+    """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
+    decoder_width: Width = 256
+    """Channels of ASPP and of the feature map z."""
+    aux_weight: Weight = 0.4
+    """Weight of the auxiliary head's cross-entropy."""
+    optimizer: Literal["sgd", "adamw"] = "sgd"
+    """SGD with momentum 0.9, or AdamW."""
+    head_lr_factor: Positive = 1
+    """The head learns this many times faster than the backbone."""
+    frozen_stages: CountOrZero = 0
+    """Leading stages of the backbone (blocks, for a transformer) that keep their weights and statistics."""
+    class_uniform_share: Share = 0.5
+    """Share of each epoch's crops that are drawn evenly over the classes."""
+    class_balance: Share = 0
+    """Cross-entropy weighs each class by its pixel count to the power of minus this."""
+    crop: Geometric = Geometric()
+    contrast: Contrast = Contrast()
+
+    @field_validator("backbone")
+    @classmethod
+    def _check_backbone(cls, name: str) -> str:
+        if name.lower() in PAPER_BACKBONES:
+            return name.lower()
+        if not re.fullmatch(r"timm:\S+", name):
+            raise ValueError(f"choose {', '.join(PAPER_BACKBONES)} or timm:NAME")
+        return name
+
+
+class Tta(Section):
+    mode: AdaptationMode = "none"
+    """Test-time adaptation: contrastive (`c`), entropy (`e`), both, or `tent`."""
+    steps: Annotated[int, Field(ge=1, le=1000)] = 1
+    """Gradient steps per image."""
+    step_size: Positive | None = None
+    """Size of the paper's plain step. Default: 15 for `c`, 1 for `e` and `c+e`."""
+    grey_levels: Positive | None = None
+    """In place of that, scale each step to this root mean square, in 8-bit grey levels."""
+    tent_lr: Positive = 1e-3
+    """Step size of `tent`."""
+    pixels: Annotated[int, Field(ge=1, le=4096)] = 1000
+    """Pixels sampled per class."""
+    temperature: Temperature = 1
+    """Temperature of the pixel-to-pixel loss in adaptation."""
+
+
+class Predict(Section):
+    height: Side | None = None
+    """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
+    scales: Annotated[tuple[Scale, ...], Field(min_length=1, max_length=16)] = (1.0,)
+    """Average the predictions at these scales."""
+    flip: bool = False
+    """Average with the prediction for the mirrored image."""
+    fuse: bool = True
+    """Average the classifier's distribution with the prototypes'."""
+    max_pixels: Annotated[int, Field(ge=4096)] = 2048 * 2048
+    """Larger images are projected in strips and segmented in overlapping windows of half this area."""
+
+
+class Evaluate(Section):
+    targets: tuple[str, ...] = ()
+    """Datasets to score. Default: all but the source, or else the source."""
+    protocol: Literal["auto", "paper", "full"] = "auto"
+    """`auto` is `paper`, or `full` where predictions are averaged over scales or flips."""
+    limit: Count | None = None
+    """Score only the first frames of each target."""
+
+    @field_validator("targets", mode="before")
+    @classmethod
+    def _split_names(cls, names: Any) -> Any:
+        if isinstance(names, str | int):
+            names = str(names).split(",")
+        if isinstance(names, list):
+            return tuple(dict.fromkeys(str(name).strip() for name in names if str(name).strip()))
+        return names
+
+
+class Runtime(Section):
+    device: str = "auto"
+    """`auto`, `cpu`, `cuda` or `cuda:N`."""
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    """`auto` is mixed precision where the hardware gains from it."""
+    workers: Annotated[int, Field(ge=0, le=256)] | None = None
+    """Threads that read data, per process. Default: by the number of cores."""
+    compile: bool = False
+    """Pass the network in training through `torch.compile`."""
+    log_every: Count = 20
+    """Steps between writes of `metrics.jsonl`, which holds every step."""
+    validate_every: Count = 4000
+    """Steps between sample pictures and, for the segmenter, scores on the source's `val` split."""
+    validate_frames: CountOrZero = 200
+    """Frames of that split to score, evenly spread."""
+    checkpoint_every: Count = 2000
+    """Steps between checkpoints."""
+    checkpoint_minutes: Positive = 10
+    """Longest time between checkpoints."""
+    tensorboard: bool = False
+    """Also write TensorBoard events."""
+
+
+class Settings(Section):
+    source: str | None = None
+    """The dataset to train on. Default: the first one prepared with a train split."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """Seed of every random choice."""
+    ssdp: Ssdp = Ssdp()
+    styles: Styles = Styles()
+    seg: Seg = Seg()
+    tta: Tta = Tta()
+    predict: Predict = Predict()
+    evaluate: Evaluate = Evaluate()
+    runtime: Runtime = Runtime()
+
+    @property
+    def protocol(self) -> str:
+        if self.evaluate.protocol != "auto":
+            return self.evaluate.protocol
+        return "full" if self.predict.scales != (1.0,) or self.predict.flip else "paper"

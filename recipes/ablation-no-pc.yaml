@@ -1,0 +1,4 @@
+# Without L_pc.
+extends: gtav-resnet50
+seg:
+  contrast: {pc_weight: 0}

@@ -1,0 +1,4 @@
+# Without L_pp.
+extends: gtav-resnet50
+seg:
+  contrast: {pp_weight: 0}

@@ -1,0 +1,3 @@
+# The projector without AdaIN.
+extends: gtav-resnet50
+ssdp: {restyle: false}

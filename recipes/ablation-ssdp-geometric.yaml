@@ -1,0 +1,3 @@
+# The projector trained with geometric as well as photometric augmentation.
+extends: gtav-resnet50
+ssdp: {geometric: true}

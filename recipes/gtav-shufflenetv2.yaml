@@ -1,0 +1,2 @@
+extends: gtav-mobilenetv2
+seg: {backbone: shufflenetv2, lr: 1e-2}
