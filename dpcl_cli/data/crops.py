@@ -1,0 +1,65 @@
+"""Geometric augmentation. Only the pixels of the crop are resampled, never the whole frame."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from dpcl_cli.config import Geometric
+from dpcl_cli.data.classes import IGNORE
+
+
+@dataclass(frozen=True)
+class Crop:
+    """A square of a frame scaled by `scale`. Where it overhangs, the image is black and the label void."""
+
+    scale: float
+    top: int
+    left: int
+    size: int
+    flip: bool
+
+    @classmethod
+    def draw(
+        cls, shape: tuple[int, int], settings: Geometric, rng: np.random.Generator, point: tuple[int, int] | None = None
+    ) -> "Crop":
+        """A random crop of a frame with this `shape`, which contains `point` (y, x) if one is given."""
+        scale = rng.uniform(settings.min_scale, settings.max_scale)
+        corner = []
+        for axis, side in enumerate(shape):
+            scaled_side = max(int(side * scale), 1)
+            first, last = sorted((0, scaled_side - settings.size))
+            if point is not None:
+                inside = min(int((point[axis] + 0.5) * scale), scaled_side - 1)
+                first, last = max(first, inside - settings.size + 1), min(last, inside)
+            corner.append(int(rng.integers(first, last + 1)))
+        return cls(scale, corner[0], corner[1], settings.size, settings.flip and rng.random() < 0.5)
+
+    def of_image(self, image: np.ndarray) -> np.ndarray:
+        (rows, row_inside), (columns, column_inside) = self._sources(image.shape[:2])
+        margin = 4  # for the cubic kernel and the blur
+        top, left = (max(int(sources.min()) - margin, 0) for sources in (rows, columns))
+        region = image[top : int(rows.max()) + margin + 1, left : int(columns.max()) + margin + 1]
+        if self.scale < 0.9:  # a cubic kernel alone would alias
+            region = cv2.GaussianBlur(region, (0, 0), 0.35 * (self.scale**-2 - 1) ** 0.5)
+        step = 1 / self.scale
+        to_source = np.array([[-step if self.flip else step, 0, columns[0] - left], [0, step, rows[0] - top]])
+        flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+        crop = cv2.warpAffine(region, to_source, (self.size, self.size), flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        crop[~row_inside] = crop[:, ~column_inside] = 0
+        return crop
+
+    def of_label(self, label: np.ndarray) -> np.ndarray:
+        (rows, row_inside), (columns, column_inside) = self._sources(label.shape)
+        nearest_rows, nearest_columns = (np.floor(sources + 0.5).astype(np.intp) for sources in (rows, columns))
+        crop = label.take(nearest_rows, 0, mode="clip").take(nearest_columns, 1, mode="clip")
+        crop[~row_inside] = crop[:, ~column_inside] = IGNORE
+        return crop
+
+    def _sources(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For rows, then columns: where in the frame each pixel's centre lies, and whether that is inside it."""
+        rows, columns = self.top + np.arange(self.size), self.left + np.arange(self.size)
+        return [
+            ((scaled + 0.5) / self.scale - 0.5, (scaled >= 0) & (scaled < max(int(side * self.scale), 1)))
+            for scaled, side in zip((rows, columns[::-1] if self.flip else columns), shape, strict=True)
+        ]

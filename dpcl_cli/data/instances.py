@@ -1,0 +1,30 @@
+"""The instances of L_ic, found in the data workers so that the training step needs no loop over them."""
+
+from collections.abc import Collection
+
+import cv2
+import numpy as np
+
+from dpcl_cli.data.classes import IGNORE
+
+MAX_INSTANCES = 5
+NO_INSTANCE = MAX_INSTANCES
+
+
+def rank_instances(label: np.ndarray, stuff: Collection[int]) -> np.ndarray:
+    """Each pixel's instance within its class, numbered from the largest, or NO_INSTANCE.
+
+    A `stuff` class is one instance if it has at least two pixels; any other class, its largest 8-connected regions.
+    """
+    ranks = np.full(label.shape, NO_INSTANCE, np.uint8)
+    pixel_counts = np.bincount(label.ravel())[:IGNORE]
+    for class_index in np.flatnonzero(pixel_counts):
+        mask = label == class_index
+        if class_index not in stuff:
+            count, regions = cv2.connectedComponents(mask.view(np.uint8), connectivity=8)
+            members = regions[mask] - 1
+            largest_first = np.argsort(-np.bincount(members, minlength=count - 1), kind="stable")
+            ranks[mask] = np.minimum(np.argsort(largest_first), NO_INSTANCE)[members]
+        elif pixel_counts[class_index] >= 2:
+            ranks[mask] = 0
+    return ranks

@@ -1,0 +1,59 @@
+"""Training samples for the two stages. Each is a function of the seed and its number: step × batch size + position."""
+
+import numpy as np
+
+from dpcl_cli.config import Seg, Ssdp, Training
+from dpcl_cli.data.augment import augment
+from dpcl_cli.data.crops import Crop
+from dpcl_cli.data.dataset import Dataset
+from dpcl_cli.data.images import resize_image
+from dpcl_cli.data.instances import rank_instances
+from dpcl_cli.data.sampling import ClassUniformSampler
+
+Sample = dict[str, np.ndarray]
+
+
+def _image_pair(clean: np.ndarray, settings: Training, rng: np.random.Generator) -> Sample:
+    return {"clean": clean, "augmented": augment(clean, settings.photometric, rng) if settings.augment else clean}
+
+
+class ProjectorSamples:
+    def __init__(self, dataset: Dataset, settings: Ssdp, seed: int) -> None:
+        self.dataset, self.settings, self.seed = dataset, settings, seed
+        self.frames = dataset.training_frames()
+        self.sampler = ClassUniformSampler([frame.centroids for frame in self.frames], 0, seed)
+
+    def __call__(self, number: int) -> Sample:
+        rng = np.random.default_rng([self.seed, 1, number])
+        frame = self.frames[self.sampler(number)[0]]
+        image = self.dataset.read_image(frame)
+        if self.settings.geometric:
+            clean = Crop.draw((frame.height, frame.width), self.settings.crop, rng).of_image(image)
+        else:
+            clean = resize_image(image, (self.settings.frame_height, self.settings.frame_width))
+        return _image_pair(clean, self.settings, rng)
+
+
+class SegmenterSamples:
+    def __init__(self, dataset: Dataset, settings: Seg, seed: int, feature_side: int) -> None:
+        self.dataset, self.settings, self.seed = dataset, settings, seed
+        self.frames = dataset.training_frames()
+        centroids = [frame.centroids for frame in self.frames]
+        self.sampler = ClassUniformSampler(centroids, settings.class_uniform_share, seed)
+        self.stuff = {dataset.classes.index(name) for name in dataset.stuff}
+        # The rows and columns that torch's nearest downsampling keeps.
+        self.kept = np.arange(feature_side) * settings.crop.size // feature_side
+
+    def __call__(self, number: int) -> Sample:
+        rng = np.random.default_rng([self.seed, 2, number])
+        index, point = self.sampler(number)
+        frame = self.frames[index]
+        crop = Crop.draw((frame.height, frame.width), self.settings.crop, rng, point)
+        label = crop.of_label(self.dataset.read_label(frame))
+        feature_label = label[np.ix_(self.kept, self.kept)]
+        return {
+            **_image_pair(crop.of_image(self.dataset.read_image(frame)), self.settings, rng),
+            "label": label,
+            "feature_label": feature_label,
+            "instances": rank_instances(feature_label, self.stuff),
+        }

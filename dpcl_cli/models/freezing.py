@@ -1,0 +1,33 @@
+"""Keeping the early stages of a trunk as they were pretrained."""
+
+import torch
+from torch import Tensor, nn
+
+from dpcl_cli.models.trunks import Trunk
+
+
+def freeze_stages(trunk: Trunk, count: int, side: int) -> None:
+    """Stop the gradient of every parameter behind the first `count` stages, and of any that no head would reach.
+
+    The parameters are found by a trial pass on an image with this `side`, so any trunk will do.
+    """
+    parameters = [parameter for parameter in trunk.parameters() if parameter.requires_grad]
+    stages = trunk.eval()(parameters[0].new_zeros(1, 3, side, side))
+
+    def behind(outputs: list[Tensor]) -> list[bool]:
+        total = torch.stack([output.sum() for output in outputs]).sum()
+        gradients = torch.autograd.grad(total, parameters, allow_unused=True, retain_graph=True)
+        return [gradient is not None for gradient in gradients]
+
+    used = behind([stages[trunk.low_stage], stages[trunk.aux_stage], stages[-1]])
+    frozen = behind(stages[:count]) if count else [False] * len(parameters)
+    for parameter, is_used, is_frozen in zip(parameters, used, frozen, strict=True):
+        parameter.requires_grad_(is_used and not is_frozen)
+
+
+def set_training_mode(network: nn.Module) -> None:
+    """Training mode, except for frozen batch norms, which keep their statistics."""
+    network.train()
+    for module in network.modules():
+        if isinstance(module, nn.modules.batchnorm._BatchNorm) and module.affine and not module.weight.requires_grad:
+            module.eval()
