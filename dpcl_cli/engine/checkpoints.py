@@ -1,0 +1,50 @@
+"""Checkpoints of unfinished trainings, and the weights of finished ones."""
+
+import io
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from dpcl_cli.progress import say
+from dpcl_cli.runs.files import write_bytes
+
+KEPT = 2
+
+
+def serialise_tensors(tensors: dict[str, Tensor]) -> bytes:
+    return safetensors.torch.save(
+        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    )
+
+
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    return safetensors.torch.load(path.read_bytes())
+
+
+def save_checkpoint(folder: Path, step: int, state: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # writing straight to the file, torch would hide a full disk behind an error of its own
+    torch.save({"step": step, **state}, buffer)
+    newest = folder / f"step-{step:09d}.pt"
+    write_bytes(newest, buffer.getvalue())
+    for old in sorted(file for file in folder.glob("step-*.pt") if file <= newest)[:-KEPT]:
+        old.unlink()
+
+
+def load_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The newest checkpoint that is whole."""
+    files = sorted(folder.glob("step-*.pt"), reverse=True)
+    for file in files:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is None:  # torch.load does not look at the checksums
+                    return torch.load(file, map_location="cpu", weights_only=True)
+        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, ValueError):
+            pass
+        fallback = "Starting from step 0" if file == files[-1] else "Falling back to the one before"
+        say(f"The checkpoint {file} is damaged. {fallback}.")
+    return None

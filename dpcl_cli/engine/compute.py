@@ -1,0 +1,96 @@
+"""The device and the precision, and moving images to and from them."""
+
+import re
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dpcl_cli.config import Runtime
+from dpcl_cli.errors import DpclError
+from dpcl_cli.parallel import available_cores
+
+Module = TypeVar("Module", bound=nn.Module)
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+@dataclass(frozen=True)
+class Compute:
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    """Of convolutions and matrix products inside the networks. Statistics and losses are always float32."""
+    workers: int = 0
+
+    @classmethod
+    def choose(cls, settings: Runtime, local_rank: int = 0, local_size: int = 1) -> "Compute":
+        device = _choose_device(settings.device, local_rank, local_size)
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        dtype = _fastest_dtype(device) if settings.precision == "auto" else DTYPES[settings.precision]
+        # On a CPU the network itself wants the cores.
+        workers = min(max(available_cores() // local_size - 1, 1), 8) if device.type == "cuda" else 1
+        return cls(device, dtype, workers if settings.workers is None else settings.workers)
+
+    def __str__(self) -> str:
+        return f"{self.device}, {str(self.dtype).removeprefix('torch.')}"
+
+    def autocast(self) -> torch.autocast:
+        kind = "cuda" if self.device.type == "cuda" else "cpu"
+        return torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32)
+
+    def place(self, module: Module) -> Module:
+        return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def place_frozen(self, module: Module) -> Module:
+        """For inference: no gradients, and convolution weights cast once and not at every call."""
+        for layer in module.modules():
+            if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+                layer.to(self.dtype)
+        return self.place(module.eval().requires_grad_(False))
+
+    def upload(self, array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(array)
+        if self.device.type == "cuda":
+            tensor = tensor.pin_memory()
+        return tensor.to(self.device, non_blocking=True)
+
+
+def to_signed(pixels: Tensor) -> Tensor:
+    """B×H×W×3 bytes as B×3×H×W floats in [-1, 1], which are then channels-last without a copy."""
+    return (pixels.float() / 127.5 - 1).permute(0, 3, 1, 2)
+
+
+def to_pixels(images: Tensor) -> np.ndarray:
+    """The reverse of `to_signed`, on the host."""
+    return (
+        images.detach().permute(0, 2, 3, 1).add(1).mul_(127.5).round_().clamp_(0, 255).byte().contiguous().cpu().numpy()
+    )
+
+
+def _choose_device(name: str, local_rank: int, local_size: int) -> torch.device:
+    name = name.strip().lower()
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
+        raise DpclError(f"'{name}' is no device. Choose auto, cpu, cuda or cuda:N.")
+    first, found = int(match[1] or 0), torch.cuda.device_count()
+    if first + local_size > found:
+        raise DpclError(
+            f"This needs {first + local_size} CUDA device(s), and torch finds {found}. "
+            "Use --device cpu or fewer --devices, or check the driver and CUDA_VISIBLE_DEVICES."
+        )
+    return torch.device("cuda", first + local_rank)
+
+
+def _fastest_dtype(device: torch.device) -> torch.dtype:
+    if device.type == "cuda":
+        major, _ = torch.cuda.get_device_capability(device)
+        return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32
+    return torch.bfloat16 if cpu_has_bfloat16() else torch.float32
+
+
+def cpu_has_bfloat16() -> bool:
+    """In hardware: emulated bfloat16 is slower than float32."""
+    return torch.cpu._is_avx512_bf16_supported()

@@ -1,0 +1,49 @@
+"""Tensors from other people's files, read without running any code from them."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dpcl_cli.engine.checkpoints import read_tensors
+from dpcl_cli.errors import DpclError
+
+# The authors' checkpoints hold one NumPy scalar, under the name that NumPy 1 or 2 gave its constructor.
+_SCALAR = np.float64(0).__reduce__()[0]
+_HARMLESS: list[Any] = [
+    *((_SCALAR, f"numpy.{module}.multiarray.scalar") for module in ("core", "_core")),
+    np.dtype,
+    *(type(np.dtype(name)) for name in ("float32", "float64", "int32", "int64")),
+]
+
+
+def read_foreign(file: Path) -> Any:
+    if not file.is_file():
+        raise DpclError(f"There is no file {file}. Check the path.")
+    try:
+        if file.suffix.lower() == ".safetensors":
+            return read_tensors(file)
+        with torch.serialization.safe_globals(_HARMLESS):
+            return torch.load(file, "cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        reason = "is no checkpoint, or holds objects besides tensors, and loading those could run code"
+        raise DpclError(f"{file} {reason}. Use a file with only a state dict in it.") from None
+    except Exception:  # a damaged file fails in any number of ways
+        raise DpclError(f"{file} is damaged, or is no PyTorch or safetensors file. Fetch it again.") from None
+
+
+def tensors_in(content: Any) -> dict[str, Tensor]:
+    """The tensors of a state dict, without the prefix that DataParallel adds."""
+    items = content.items() if isinstance(content, dict) else ()
+    return {str(name).removeprefix("module."): value for name, value in items if isinstance(value, Tensor)}
+
+
+def load_fitting(module: nn.Module, tensors: dict[str, Tensor], complaint: str, cure: str) -> None:
+    """Fill every tensor of `module` but its counters, or refuse. Tensors that it has no place for are left aside."""
+    shapes = {name: value.shape for name, value in module.state_dict().items() if value.ndim}
+    if unfit := [name for name, shape in shapes.items() if name not in tensors or tensors[name].shape != shape]:
+        raise DpclError(f"{complaint}: {len(unfit)} tensors, such as {unfit[0]}, are missing or misshapen. {cure}")
+    module.load_state_dict({name: tensors[name] for name in shapes}, strict=False)

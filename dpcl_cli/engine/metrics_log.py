@@ -1,0 +1,51 @@
+"""metrics.jsonl, with one line for each step, and the same as TensorBoard events."""
+
+import json
+import os
+from pathlib import Path
+
+from dpcl_cli.runs.files import write_text
+
+Row = dict[str, float]
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The whole lines of a log; a kill may have cut the last one short."""
+    rows = []
+    for line in path.read_bytes().splitlines() if path.is_file() else []:
+        try:
+            rows.append(json.loads(line))
+        except ValueError:
+            break
+    return rows
+
+
+class MetricsLog:
+    def __init__(self, folder: Path, step: int, tensorboard: bool) -> None:
+        """Continue after `step`, dropping the lines that a lost attempt wrote beyond it."""
+        self.path = folder / "metrics.jsonl"
+        write_text(self.path, _lines([row for row in read_rows(self.path) if row["step"] <= step]))
+        self.events = None
+        if tensorboard:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self.events = SummaryWriter(folder / "tensorboard", purge_step=step + 1)
+
+    def append(self, rows: list[Row]) -> None:
+        with self.path.open("a") as file:
+            file.write(_lines(rows))
+            file.flush()
+            os.fsync(file.fileno())
+        if self.events:
+            for row in rows:
+                for name in row.keys() - {"step"}:
+                    self.events.add_scalar(name, row[name], row["step"])
+            self.events.flush()
+
+    def close(self) -> None:
+        if self.events:
+            self.events.close()
+
+
+def _lines(rows: list[Row]) -> str:
+    return "".join(json.dumps(row) + "\n" for row in rows)

@@ -1,0 +1,106 @@
+"""What the two training stages minimise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dpcl_cli.config import Seg, Ssdp
+from dpcl_cli.engine.compute import to_signed
+from dpcl_cli.engine.trainer import Batch, Terms
+from dpcl_cli.engine.world import World
+from dpcl_cli.method.losses import cross_entropy
+from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
+from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
+from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
+from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.layers import resize
+from dpcl_cli.models.projectors import Projector
+
+
+class PairedProjection(nn.Module):
+    """A batch's augmented images, projected towards its clean ones. A module, so that DDP can wrap it."""
+
+    def __init__(self, projector: Projector, restyle: bool) -> None:
+        super().__init__()
+        self.projector, self.restyle = projector, restyle
+
+    def forward(self, batch: Batch) -> Tensor:
+        clean = to_signed(batch["clean"]) if self.restyle else None
+        return project_to_clean(self.projector, to_signed(batch["augmented"]), clean)
+
+
+@dataclass
+class ProjectorObjective:
+    network: PairedProjection
+    settings: Ssdp
+    world: World
+
+    def create_optimizer(self, fused: bool) -> torch.optim.Optimizer:
+        settings = self.settings
+        return torch.optim.Adam(self.network.parameters(), settings.lr, weight_decay=settings.weight_decay, fused=fused)
+
+    def losses(self, forward: Callable[..., Any], batch: Batch, step: int) -> Terms:
+        with self.world.compute.autocast():
+            projected = forward(batch)
+        return {"loss": reconstruction_loss(projected, to_signed(batch["clean"]))}
+
+
+@dataclass
+class SegmenterObjective:
+    network: DeepLabV3Plus
+    settings: Seg
+    world: World
+    projection: PairedProjection | None
+    class_weights: Tensor
+    warmup_steps: int
+
+    def create_optimizer(self, fused: bool) -> torch.optim.Optimizer:
+        settings = self.settings
+        trained = [(name, value) for name, value in self.network.named_parameters() if value.requires_grad]
+        groups = [
+            {"params": [value for name, value in trained if name.startswith("trunk.") == in_trunk], "lr": rate}
+            for in_trunk, rate in ((True, settings.lr), (False, settings.lr * settings.head_lr_factor))
+        ]
+        if settings.optimizer == "adamw":
+            return torch.optim.AdamW(groups, weight_decay=settings.weight_decay, fused=fused)
+        return torch.optim.SGD(groups, momentum=0.9, weight_decay=settings.weight_decay, fused=fused)
+
+    def network_input(self, batch: Batch) -> Tensor:
+        with torch.no_grad(), self.world.compute.autocast():
+            return self.projection(batch) if self.projection else to_signed(batch["augmented"])
+
+    def losses(self, forward: Callable[..., Any], batch: Batch, step: int) -> Terms:
+        image = self.network_input(batch)
+        with self.world.compute.autocast():
+            z, logits, aux_logits = forward(image)
+        labels = batch["label"]
+        aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
+        terms = {
+            "ce": cross_entropy(resize(logits.float(), labels.shape[1:]), labels.long(), self.class_weights),
+            "aux": cross_entropy(aux_logits, aux_labels.long(), self.class_weights),
+        }
+        total = terms["ce"] + self.settings.aux_weight * terms["aux"]
+        if self.settings.contrast.enabled and step >= self.warmup_steps:
+            contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
+            terms, total = terms | contrastive, total + weighted_sum(contrastive, self.settings.contrast)
+        return {"loss": total, **terms}
+
+    def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, steps_since_warmup: int) -> Terms:
+        settings, network = self.settings.contrast, self.network
+        momentum = FAST_MOMENTUM if steps_since_warmup < settings.fast_steps else settings.momentum
+        terms, updated = contrastive_losses(
+            z,
+            batch["feature_label"].long(),
+            batch["instances"].long(),
+            logits.argmax(1),
+            Prototypes(network.prototypes, network.prototype_batches),
+            momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
+            settings,
+            self.world.sum,
+        )
+        network.prototypes, network.prototype_batches = updated
+        return terms

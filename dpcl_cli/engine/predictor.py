@@ -1,0 +1,183 @@
+"""The one path from an image to its classes: project, adapt, fuse, upsample."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dpcl_cli.config import Predict, Tta
+from dpcl_cli.data.images import resize_image
+from dpcl_cli.engine.compute import Compute, to_signed
+from dpcl_cli.engine.strips import project_in_strips
+from dpcl_cli.engine.windows import fade, windows
+from dpcl_cli.method.adaptation import adaptation_loss, image_step
+from dpcl_cli.method.fusion import fused_probabilities
+from dpcl_cli.method.projection import project_to_source
+from dpcl_cli.method.prototypes import Prototypes
+from dpcl_cli.method.style import Style
+from dpcl_cli.models.deeplab import DeepLabV3Plus, Segmentation
+from dpcl_cli.models.layers import fold_batch_norms, resize
+from dpcl_cli.models.projectors import PaperProjector, Projector
+
+Network = Callable[[Tensor], Segmentation]
+FP16_LOSS_SCALE = 1024
+MAX_UPSAMPLED_VALUES = 2**26
+
+
+@dataclass(frozen=True)
+class Projection:
+    """8-bit RGB in, the segmenter's input out. The projector and the centres are on the device."""
+
+    projector: Projector | None
+    centres: Style | None
+    compute: Compute
+    max_pixels: int
+
+    def __call__(self, pixels: np.ndarray) -> Tensor:
+        image = to_signed(self.compute.upload(pixels[None]))
+        if self.projector is None:
+            return image
+        with torch.no_grad(), self.compute.autocast():
+            if isinstance(self.projector, PaperProjector) and math.prod(image.shape[2:]) > self.max_pixels:
+                return project_in_strips(self.projector, image, self.centres, self.max_pixels // 4)
+            return project_to_source(self.projector, image, self.centres)
+
+
+class Predictor:
+    """Works on copies of `segmenter`, so neither prediction nor adaptation can change it."""
+
+    def __init__(self, projection: Projection, segmenter: DeepLabV3Plus, settings: Predict, seed: int) -> None:
+        self.projection, self.segmenter, self.settings, self.seed = projection, segmenter, settings, seed
+        self.compute = projection.compute
+        folded = copy.deepcopy(segmenter).eval()
+        fold_batch_norms(folded)
+        fuse = settings.fuse and bool(folded.prototype_batches.any())
+        self.network = self.compute.place_frozen(folded)
+        self.prototypes = Prototypes(folded.prototypes, folded.prototype_batches) if fuse else None
+
+    def project(self, pixels: np.ndarray, height: int | None = None) -> Tensor:
+        """The segmenter's input, at `predict.height`, else at `height`, else at the image's own size."""
+        if height := self.settings.height or height:
+            pixels = resize_image(pixels, (height, max(round(pixels.shape[1] * height / pixels.shape[0]), 1)))
+        return self.projection(pixels)
+
+    def classify(self, image: Tensor, size: tuple[int, ...], variants: Sequence[Tta]) -> Iterator[Tensor]:
+        """A map of class indices for each variant. Neighbours of one mode with rising step counts share their steps."""
+        mode, steps_taken = None, 0
+        network: Network
+        for tta in variants:
+            if tta.mode != mode or tta.steps < steps_taken:
+                mode, steps_taken, adapted, network = tta.mode, 0, image, self.network
+                trajectory = self._adapt_norms(image, tta) if mode == "tent" else self._adapt_image(image, tta)
+            while mode != "none" and steps_taken < tta.steps:
+                (adapted, network), steps_taken = next(trajectory), steps_taken + 1
+            yield _upsampled_argmax(self.probabilities(adapted, network), size)
+
+    @torch.no_grad()
+    def probabilities(self, image: Tensor, network: Network) -> Tensor:
+        """The fused prediction, averaged over scales and flips at the size of the largest z."""
+        total = None
+        for scale in sorted(self.settings.scales, reverse=True):
+            size = [max(round(side * scale), 1) for side in image.shape[2:]]
+            scaled = image if scale == 1 else F.interpolate(image, size, mode="bilinear", antialias=scale < 1)
+            view = self._blend_windows(scaled, network)
+            if self.settings.flip:
+                view = (view + self._blend_windows(scaled.flip(3), network).flip(3)) / 2
+            total = view if total is None else total + resize(view, total.shape[2:])
+        assert total is not None
+        return total / len(self.settings.scales)
+
+    def _windows(self, image: Tensor) -> list[tuple[slice, slice]]:
+        height, width = image.shape[2:]
+        limit = self.settings.max_pixels
+        side = math.isqrt(limit // 2) if height * width > limit else None
+        return windows(height, width, self.network.trunk.window or side)
+
+    def _segment(self, image: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+        """z and the fused probabilities of one window."""
+        height, width = image.shape[2:]
+        if side := self.network.trunk.window:
+            image = F.pad(image, (0, side - width, 0, side - height), value=-1)
+        with self.compute.autocast():
+            z, logits, _ = network(image)
+        kept = (..., slice(self.network.feature_side(height)), slice(self.network.feature_side(width)))
+        return z[kept], fused_probabilities(z[kept], logits[kept], self.prototypes)
+
+    def _blend_windows(self, image: Tensor, network: Network) -> Tensor:
+        parts = self._windows(image)
+        if len(parts) == 1:
+            return self._segment(image, network)[1]
+        at_z = self.network.feature_side
+        total = image.new_zeros(1, len(self.network.prototypes), at_z(image.shape[2]), at_z(image.shape[3]))
+        for rows, columns in parts:
+            part = self._segment(image[:, :, rows, columns], network)[1]
+            region = total[:, :, at_z(rows.start) : at_z(rows.stop), at_z(columns.start) : at_z(columns.stop)]
+            region += part * fade(part.shape[2], part.shape[3], part.device)
+        return total / total.sum(1, keepdim=True)
+
+    def _gradients(
+        self, image: Tensor, network: Network, tta: Tta, generator: torch.Generator, inputs: list[Tensor]
+    ) -> list[Tensor]:
+        scale = FP16_LOSS_SCALE if self.compute.dtype == torch.float16 else 1
+        with torch.enable_grad():
+            loss = adaptation_loss(*self._segment(image, network), tta, generator)
+            gradients = torch.autograd.grad(loss * scale, inputs, materialize_grads=True)
+        return [gradient.nan_to_num(0, 0, 0) / scale for gradient in gradients]
+
+    def _generator(self) -> torch.Generator:
+        """Seeded for each image, so that its result does not depend on the images before it."""
+        return torch.Generator(self.compute.device).manual_seed(self.seed)
+
+    def _adapt_image(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:
+        generator = self._generator()
+        while True:
+            steps, coverage = torch.zeros_like(image), torch.zeros_like(image[:, :1])
+            for rows, columns in self._windows(image):
+                window = image[:, :, rows, columns].detach().requires_grad_()
+                steps[:, :, rows, columns] += image_step(
+                    self._gradients(window, self.network, tta, generator, [window])[0], tta
+                )
+                coverage[:, :, rows, columns] += 1
+            image = image - steps / coverage
+            yield image, self.network
+
+    @cached_property
+    def _unfolded(self) -> DeepLabV3Plus:
+        return self.compute.place_frozen(copy.deepcopy(self.segmenter))
+
+    def _adapt_norms(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:
+        affine = {
+            name: parameter.clone().requires_grad_()
+            for prefix, module in self._unfolded.named_modules()
+            if isinstance(module, nn.modules.batchnorm._BatchNorm)
+            for name, parameter in module.named_parameters(prefix)
+        }
+        network = partial(torch.func.functional_call, self._unfolded, affine)
+        parameters, generator = list(affine.values()), self._generator()
+        optimizer = torch.optim.Adam(parameters, tta.tent_lr)
+        while True:
+            by_window = [
+                self._gradients(image[:, :, rows, columns], network, tta, generator, parameters)
+                for rows, columns in self._windows(image)
+            ]
+            for parameter, *gradients in zip(parameters, *by_window, strict=True):
+                parameter.grad = torch.stack(gradients).mean(0)
+            optimizer.step()
+            yield image, network
+
+
+def _upsampled_argmax(probabilities: Tensor, size: tuple[int, ...]) -> Tensor:
+    """The likeliest class of each pixel, as bytes. For a large image, a few classes are upsampled at a time."""
+    at_once = max(MAX_UPSAMPLED_VALUES // math.prod(size), 1)
+    probabilities = probabilities.contiguous(memory_format=torch.channels_last)
+    best, classes = resize(probabilities[:, :at_once], size).max(1)
+    for first in range(at_once, probabilities.shape[1], at_once):
+        values, indices = resize(probabilities[:, first : first + at_once], size).max(1)
+        best, classes = best.maximum(values), torch.where(values > best, first + indices, classes)
+    return classes[0].byte()

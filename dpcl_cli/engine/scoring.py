@@ -1,0 +1,96 @@
+"""Predicting a dataset's frames under a protocol, and counting the result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch.nn.functional as F
+
+from dpcl_cli.config import Tta
+from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.dataset import Dataset, Frame
+from dpcl_cli.data.images import resize_image, resize_label
+from dpcl_cli.data.pictures import colorize
+from dpcl_cli.engine.compute import to_pixels
+from dpcl_cli.engine.predictor import Predictor
+from dpcl_cli.engine.world import World
+from dpcl_cli.errors import DpclError
+from dpcl_cli.method.metrics import class_iou, confusion_matrix, mean_of_known
+
+MAPILLARY_SIDE = 1536
+THUMBNAIL_WIDTH = 384
+PANEL_TITLES = ["input", "projection", "prediction", "truth"]
+
+
+class FrameScore(NamedTuple):
+    confusions: np.ndarray
+    """One matrix for each variant."""
+    panels: list[np.ndarray]
+    """Thumbnails, as in PANEL_TITLES, with the last variant's prediction."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A dataset, read in the classes of a model."""
+
+    dataset: Dataset
+    classes: Sequence[str]
+    protocol: str
+
+    def __post_init__(self) -> None:
+        if unknown := [name for name in self.dataset.scored if self._model_index(name) == IGNORE]:
+            raise DpclError(
+                f"The dataset '{self.dataset.name}' has classes that the model does not know: {', '.join(unknown)}. "
+                f"Leave it out of --targets, or list under `score` in its dataset.yaml only: {', '.join(self.classes)}."
+            )
+
+    def _model_index(self, name: str) -> int:
+        names = [known.casefold() for known in self.classes]
+        return names.index(name.casefold()) if name.casefold() in names else IGNORE
+
+    def read(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        table = np.full(256, IGNORE, np.uint8)
+        table[: len(self.dataset.classes)] = [self._model_index(name) for name in self.dataset.classes]
+        image, label = self.dataset.read_image(frame), table[self.dataset.read_label(frame)]
+        if self.protocol == "paper" and self.dataset.kind == "mapillary":
+            size = (MAPILLARY_SIDE, max(int(frame.width * MAPILLARY_SIDE / frame.height), 1))
+            return _centre_square(resize_image(image, size), 0), _centre_square(resize_label(label, size), IGNORE)
+        return image, label
+
+    def iou(self, confusion: np.ndarray) -> dict[str, float | None]:
+        """By class of the model; None for one that is not scored, or neither present nor predicted."""
+        scored = {self._model_index(name) for name in self.dataset.scored}
+        scores = enumerate(zip(self.classes, class_iou(confusion), strict=True))
+        return {name: score if index in scored else None for index, (name, score) in scores}
+
+    def miou(self, confusion: np.ndarray) -> float:
+        return mean_of_known(self.iou(confusion).values()) or 0.0
+
+
+def _centre_square(array: np.ndarray, fill: int) -> np.ndarray:
+    """Crop the width to the height; a portrait frame is padded instead."""
+    side, width = array.shape[:2]
+    square = np.full((side, side, *array.shape[2:]), fill, array.dtype)
+    kept, skipped, margin = min(side, width), max(width - side, 0) // 2, max(side - width, 0) // 2
+    square[:, margin : margin + kept] = array[:, skipped : skipped + kept]
+    return square
+
+
+def score_frames(
+    predictor: Predictor, target: Target, frames: Sequence[Frame], variants: Sequence[Tta], world: World
+) -> Iterator[FrameScore]:
+    def score(pair: tuple[np.ndarray, np.ndarray]) -> FrameScore:
+        pixels, truth = pair
+        image = predictor.project(pixels, target.dataset.eval_height)
+        confusions = []
+        for classes in predictor.classify(image, truth.shape, variants):
+            predicted = classes.cpu().numpy()
+            confusions.append(confusion_matrix(truth, predicted, len(target.classes)))
+        width = min(THUMBNAIL_WIDTH, truth.shape[1])
+        size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
+        projection = to_pixels(F.interpolate(image, size, mode="bilinear", antialias=True))[0]
+        maps = [colorize(resize_label(label, size), target.classes) for label in (predicted, truth)]
+        return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps])
+
+    return world.map(target.read, score, frames)
