@@ -1,0 +1,59 @@
+"""How a command ends when it cannot finish: a line or two, and an exit status."""
+
+import errno
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+import typer
+
+from dpcl_cli.errors import DpclError, Stopped, is_out_of_memory
+
+USER_ERROR = 2
+KEPT = "What was saved before is intact, and the same command continues from there."
+
+
+@contextmanager
+def explained_failures() -> Iterator[None]:
+    def terminate(number: int, _: object) -> NoReturn:
+        raise Stopped(f"Stopped. {KEPT}", number)
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, terminate) if on_main_thread else None
+    try:
+        yield
+    except Stopped as stop:
+        _exit(str(stop), 128 + stop.signal_number)
+    except KeyboardInterrupt:
+        _exit(f"Stopped. {KEPT}", 128 + signal.SIGINT)
+    except (DpclError, OSError) as error:  # all processes raise these together
+        _exit(f"Error: {_explain_system(error) if isinstance(error, OSError) else error}", USER_ERROR)
+    except Exception as error:
+        if is_out_of_memory(error):
+            cure = "Lower predict.max_pixels or predict.height, use --precision bf16, or leave out --tta."
+            _exit(f"Error: Out of memory. {cure}", USER_ERROR, shared=False)
+        if "WORLD_SIZE" in os.environ and "by peer" in str(error):
+            _exit(f"Error: Another process of this job has ended. {KEPT}", 1)
+        raise
+    finally:
+        if on_main_thread:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _explain_system(error: OSError) -> str:
+    place = error.filename or "the run"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"The disk is full: cannot write {place}. Free some space. {KEPT}"
+    if error.errno in (errno.EROFS, errno.EACCES, errno.EPERM):
+        return f"{place} is read-only or not permitted. Change its permissions, or choose another --run or --out."
+    return f"{place}: {error.strerror or error}. Check that path."
+
+
+def _exit(message: str, status: int, shared: bool = True) -> NoReturn:
+    if not shared or os.environ.get("LOCAL_RANK", "0") == "0":
+        print(message, file=sys.stderr)
+    raise typer.Exit(status)

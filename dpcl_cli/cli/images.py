@@ -1,0 +1,76 @@
+"""The commands that take image files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dpcl_cli.cli import options, render
+from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, Shared, command, option
+from dpcl_cli.errors import DpclError
+
+PATHS_HELP = "Image files, or folders to search for them."
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help=PATHS_HELP)]
+Height = Annotated[int | None, option("--height", "N", "Resize images to this height for the network.")]
+
+
+@command("predict", COMPUTING, "photos/ --out predictions --tta c+e")
+def predict(
+    shared: Shared,
+    paths: Paths,
+    out: options.Out = Path("predictions"),
+    tta: options.Tta = None,
+    seg: options.Seg = None,
+    styles: options.Styles = None,
+    height: Height = None,
+    label_ids: Annotated[bool, typer.Option("--label-ids", help="Write Cityscapes label ids, for its server.")] = False,
+) -> None:
+    """Segment images: a PNG of class ids and an overlay for each."""
+    plan = shared.plan({"tta.mode": tta, "predict.height": height})
+    from dpcl_cli.stages.predict import predict
+
+    shared.show(predict(plan, paths, out, seg, styles, label_ids), render.images)
+
+
+@command("project", COMPUTING, "img.png --out projections")
+def project(
+    shared: Shared,
+    paths: Paths,
+    out: options.Out = Path("projections"),
+    ssdp: options.Ssdp = None,
+    styles: options.Styles = None,
+) -> None:
+    """Write images in the source's style, and each beside its original."""
+    plan = shared.plan()
+    from dpcl_cli.stages.project import project
+
+    shared.show(project(plan, paths, out, ssdp, styles), render.images)
+
+
+@command("tta", DISTRIBUTED, "img.png --mode c+e\n  dpcl tta --targets cityscapes --mode c,tent --steps 3")
+def tta(
+    shared: Shared,
+    paths: Annotated[list[Path] | None, typer.Argument(metavar="[PATH...]", help=PATHS_HELP)] = None,
+    targets: options.Targets = None,
+    mode: Annotated[str | None, option("--mode", "c|e|c+e|tent", "With --targets, a list. Default there: all.")] = None,
+    steps: Annotated[int | None, option("--steps", "N", "Gradient steps per image.")] = None,
+    out: options.Out = Path("adaptations"),
+    seg: options.Seg = None,
+    styles: options.Styles = None,
+    protocol: options.Protocol = None,
+    limit: options.Limit = None,
+    height: Height = None,
+) -> None:
+    """Show what test-time adaptation changes, in images or in scores."""
+    if bool(paths) == bool(targets):
+        raise DpclError("Give either images, as in `dpcl tta img.png`, or datasets, as in `dpcl tta --targets bdd`.")
+    flags = {"evaluate.targets": targets, "evaluate.protocol": protocol, "evaluate.limit": limit}
+    plan = shared.plan({**flags, "tta.steps": steps, "predict.height": height})
+    from dpcl_cli.stages.tta import adapt_images, compare_modes, parse_modes
+
+    if not paths:
+        shared.show(compare_modes(plan, parse_modes(mode), seg, styles), render.adaptation)
+    elif plan.world.size > 1:
+        raise DpclError("Image files are adapted on one device. Leave --devices out.")
+    else:
+        shared.show(adapt_images(plan, paths, out, parse_modes(mode), seg, styles), render.images)

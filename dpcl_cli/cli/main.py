@@ -1,0 +1,30 @@
+"""The `dpcl` executable."""
+
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from dpcl_cli import __version__
+from dpcl_cli.cli.options import app
+
+# Importing a module registers its commands, and this is their order in the help.
+for group in ("training", "scoring", "images", "results"):
+    import_module(f"dpcl_cli.cli.{group}")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dpcl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="dpcl")

@@ -1,0 +1,119 @@
+"""The options that commands share, and the decorator that adds them."""
+
+import inspect
+import json
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dpcl_cli.cli.failures import USER_ERROR, explained_failures
+from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import is_main_process
+
+if TYPE_CHECKING:
+    from dpcl_cli.stages.plan import Plan
+
+DEFAULT_RUN = Path("runs/default")
+
+app = typer.Typer(
+    help="Train a segmenter on one labelled domain, and segment domains that it has never seen.",
+    epilog="Example: dpcl run --recipe demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
+
+
+def option(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+Source = Annotated[
+    str | None, option("--source", "NAME", "The dataset to train on. Default: the first with a train split.")
+]
+Steps = Annotated[int | None, option("--steps", "N", "Optimizer steps.")]
+Backbone = Annotated[str | None, option("--backbone", "NAME", "resnet50, mobilenetv2, shufflenetv2 or timm:NAME.")]
+Weights = Annotated[str | None, option("--weights", "FILE|imagenet|none", "The backbone's first weights.")]
+Ssdp = Annotated[str | None, option("--ssdp", "VERSION", "The projector, as v2 or OTHER_RUN:v2. Default: the newest.")]
+SsdpOrNone = Annotated[str | None, option("--ssdp", "VERSION|none", "The projector, as v2 or OTHER_RUN:v2, or none.")]
+Seg = Annotated[str | None, option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2. Default: the newest.")]
+Styles = Annotated[str | None, option("--styles", "VERSION", "The style centres. Default: the projector's newest.")]
+Targets = Annotated[str | None, option("--targets", "A,B", "Prepared datasets to score.")]
+Tta = Annotated[str | None, option("--tta", "none|c|e|c+e|tent", "Test-time adaptation.")]
+Protocol = Annotated[str | None, option("--protocol", "paper|full", "How frames are scored.")]
+Limit = Annotated[int | None, option("--limit", "N", "Score only the first N frames of each target.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+
+
+@dataclass(frozen=True)
+class Shared:
+    run: Annotated[Path, typer.Option("--run", metavar="DIR", envvar="DPCL_RUN", help="The run directory.")] = (
+        DEFAULT_RUN
+    )
+    recipe: Annotated[str | None, option("--recipe", "NAME|FILE", "Settings. Default: the run's last recipe.")] = None
+    assignments: Annotated[list[str] | None, option("--set", "KEY=VALUE", "One setting; may be repeated.")] = None
+    seed: Annotated[int | None, option("--seed", "N", "Seed of every random choice.")] = None
+    device: Annotated[str | None, option("--device", "auto|cpu|cuda[:N]", "Default: CUDA when present.")] = None
+    precision: Annotated[str | None, option("--precision", "auto|fp32|bf16|fp16", "Of the networks.")] = None
+    devices: Annotated[int, typer.Option("--devices", metavar="N", min=1, max=64, help="Local processes.")] = 1
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
+
+    def plan(self, flags: dict[str, Any] | None = None) -> "Plan":
+        """`flags` maps settings to the command's own options, which are None if not given."""
+        from dpcl_cli.recipes import parse_overrides
+        from dpcl_cli.runs.run import Run
+        from dpcl_cli.stages.plan import Plan
+
+        flags = {"seed": self.seed, "runtime.device": self.device, "runtime.precision": self.precision, **(flags or {})}
+        given = {key: value for key, value in flags.items() if value is not None}
+        return Plan.create(Run.at(self.run), self.recipe, parse_overrides(self.assignments or []) | given)
+
+    def show(self, document: dict[str, Any], render: Callable[[dict[str, Any]], None]) -> None:
+        if is_main_process():
+            print(json.dumps(document, indent=2)) if self.json else render(document)
+        if failed := document.get("failed"):
+            print(f"Error: {len(failed)} file(s) could not be read; the rest are done.", file=sys.stderr)
+            raise typer.Exit(USER_ERROR)
+
+
+READING = ("run", "json")
+COMPUTING = ("run", "recipe", "assignments", "seed", "device", "precision", "json")
+DISTRIBUTED = (*COMPUTING, "devices")
+
+
+def command(name: str, shared: tuple[str, ...], example: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a function whose first parameter receives the `shared` options."""
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        def call(**arguments: Any) -> None:
+            options = Shared(**{key: arguments.pop(key) for key in shared})
+            with explained_failures():
+                _spread_over_devices(name, options.devices, "devices" in shared)
+                function(options, **arguments)
+
+        own = list(inspect.signature(function).parameters.values())[1:]
+        parameters = own + [inspect.signature(Shared).parameters[key] for key in shared]
+        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        app.command(name, help=function.__doc__, epilog=f"\b\nExample:\n  dpcl {name} {example}".rstrip())(call)
+        return function
+
+    return register
+
+
+def _spread_over_devices(name: str, count: int, possible: bool) -> None:
+    from dpcl_cli.engine.launch import launch, stop_with_launcher
+
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if not possible:
+            raise DpclError(f"`dpcl {name}` runs as one process. Start it without torchrun.")
+        stop_with_launcher()
+    elif count > 1:
+        raise typer.Exit(launch(count, sys.argv[1:]))

@@ -1,0 +1,177 @@
+"""Each command's result, for a person. Rich's markup is off, so names from the user stay text."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+Document = dict[str, Any]
+LISTED_IMAGES = 20
+
+
+def _table(header: Sequence[str], sections: Iterable[Iterable[Sequence[str]]], numbers: bool = True) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = [
+        Column(title, justify="right" if numbers and index else "left", overflow="fold")
+        for index, title in enumerate(header)
+    ]
+    table = Table(*columns, box=box.HORIZONTALS, pad_edge=False)
+    for rows in sections:
+        for row in rows:
+            table.add_row(*row)
+        table.add_section()
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 160
+    console.print(table)
+
+
+def _score(value: float | None, paper: float | None = None) -> str:
+    return ("–" if value is None else f"{value:.2f}") + (f" (paper {paper:.2f})" if paper else "")
+
+
+def _plain(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _splits(sizes: dict[str, int]) -> str:
+    return ", ".join(f"{size:,} {split}" for split, size in sizes.items())
+
+
+def dataset(summary: Document) -> None:
+    print(f"{summary['name']}: {_splits(summary['splits'])}. Labels: {summary['encoding']}.")
+    pixels = summary["class_pixels"]
+    total = max(sum(pixels.values()), 1)
+    _table(["class", "pixels", "share"], [([name, f"{n:,}", f"{n / total:.2%}"] for name, n in pixels.items())])
+    for skip in summary["skipped"]:
+        print(f"Skipped {skip['file']}: {skip['reason']}")
+    for file in summary["resized"]:
+        print(f"Label resized to its image: {file}")
+    for note in summary["notes"]:
+        print(note)
+    if targets := summary.get("targets"):
+        print(f"Also prepared, as targets: {', '.join(targets)}.")
+    print(f"Preview: {summary['preview']}")
+
+
+def _figures(result: Document) -> list[str]:
+    forms = {
+        "steps": "{:,} steps",
+        "saved_step": "saved at step {:,}",
+        "loss": "loss {:.3f}",
+        "val_miou": "source val mIoU {:.2f}",
+        "clusters": "{} centres",
+        "mean_miou": "mean mIoU {:.2f}",
+    }
+    scores = {**result.get("miou", {}), **result.get("mean_miou_by_mode", {})}
+    named = [f"{name} {score:.2f}" for name, score in scores.items()]
+    return named + [form.format(result[key]) for key, form in forms.items() if key in result]
+
+
+def version(description: Document) -> None:
+    print(f"{description['path']}: {', '.join(_figures(description)) or 'finished'}.")
+    if (samples := Path(description["path"], "samples")).is_dir():
+        print(f"Pictures: {samples}")
+
+
+def imported(versions: Document) -> None:
+    for description in versions.values():
+        print(f"Imported as {description['path']}")
+    if "styles" not in versions:
+        print("No centres were given. They will be computed from the source when they are first needed.")
+
+
+def evaluation(results: Document) -> None:
+    targets, paper = results["targets"], results["paper"] or {"miou": {}, "iou": {}, "mean_miou": None}
+    per_class = [
+        [name, *(_score(scores["iou"][name], paper["iou"].get(key, {}).get(name)) for key, scores in targets.items())]
+        for name in results["classes"]
+    ]
+    totals = [["mIoU", *(_score(scores["miou"], paper["miou"].get(key)) for key, scores in targets.items())]]
+    if any("miou_16" in scores for scores in targets.values()):
+        totals.append(["mIoU, 16 classes", *(_score(scores.get("miou_16")) for scores in targets.values())])
+    for condition in sorted({name for scores in targets.values() for name in scores.get("conditions", {})}):
+        cells = (_score(scores.get("conditions", {}).get(condition)) for scores in targets.values())
+        totals.append([f"mIoU, {condition}", *cells])
+    for title, key in (("classes in the mean", "class_count"), ("images", "images")):
+        totals.append([title, *(str(scores[key]) for scores in targets.values())])
+    _table(["IoU", *targets], [per_class, totals])
+    mean = _score(results["mean_miou"], paper["mean_miou"])
+    print(f"Mean mIoU {mean}: seg/{results['seg']}, {results['protocol']} protocol, adaptation {results['tta']}.")
+    if paper.get("departures"):
+        print(f"The paper's figures are for {paper['recipe']}; this run differs in {', '.join(paper['departures'])}.")
+    if results["demo"]:
+        print("This is a demo on generated scenes. It shows that the tool works, and is no evidence for the method.")
+    print(f"Results: {Path(results['path'], 'results.json')} and .csv. Pictures: {Path(results['path'], 'samples')}")
+
+
+def adaptation(results: Document) -> None:
+    rows, unadapted = results["results"], results["results"][0]
+    cells = (
+        [
+            row["mode"],
+            str(row["steps"]),
+            *map(_score, [*row["miou"].values(), row["mean_miou"]]),
+            f"{row['mean_miou'] - unadapted['mean_miou']:+.2f}",
+        ]
+        for row in rows
+    )
+    _table(["mode", "steps", *unadapted["miou"], "mean", "change"], [cells])
+    counts = ", ".join(f"{name} {count}" for name, count in unadapted["class_count"].items())
+    print(f"mIoU of seg/{results['seg']}, {results['protocol']} protocol. Classes in the mean: {counts}.")
+    print(f"Results: {Path(results['path'], 'results.json')}")
+
+
+def images(results: Document) -> None:
+    for image in results["images"][:LISTED_IMAGES]:
+        change = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
+        print(f"{image['input']} → {image['output']}, {image.get('overlay') or image['comparison']}{change}")
+    if (more := len(results["images"]) - LISTED_IMAGES) > 0:
+        print(f"… and {more:,} more; --json lists them all.")
+
+
+def status(state: Document) -> None:
+    print(f"Run {state['run']}" + (f", recipe {state['recipe']}" if state["recipe"] else ""))
+    if state["datasets"]:
+        rows = ([name, data["kind"], _splits(data["splits"]), data["root"]] for name, data in state["datasets"].items())
+        _table(["dataset", "kind", "frames", "folder"], [rows], numbers=False)
+    if state["versions"]:
+        firsts: dict[str, Document] = {}
+        sections = [[_version_row(entry, firsts.setdefault(entry["stage"], entry))] for entry in state["versions"]]
+        _table(["version", "state", "inputs", "settings that differ", "result"], sections, numbers=False)
+    if not state["datasets"] and not state["versions"]:
+        print("It is empty. To see the whole pipeline on generated data: dpcl run --recipe demo")
+    print(f"Next: {state['next']}")
+
+
+def _version_row(entry: Document, first: Document) -> list[str]:
+    """A stage's first version is compared with the defaults, and the later ones with the first."""
+    own, base = entry["settings"], {} if entry is first else first["settings"]
+    changes = [f"{key}={_plain(own.get(key, 'default'))}" for key in {**own, **base} if own.get(key) != base.get(key)]
+    heading = "from the defaults:" if entry is first else f"from {first['version']}:"
+    return [
+        f"{entry['stage']}/{entry['version']}",
+        entry["state"],
+        "\n".join(f"{name.partition(':')[0]} {value}" for name, value in entry["inputs"].items()),
+        "\n".join([heading, *changes] if changes else []),
+        "\n".join(_figures(entry["result"])),
+    ]
+
+
+def settings(listing: Document) -> None:
+    rows = ([key, _plain(value), listing["descriptions"][key]] for key, value in listing["settings"].items())
+    _table(["setting", f"in {listing['recipe']}", "meaning"], [rows], numbers=False)
+    print(f"Built-in recipes: {', '.join(listing['recipes'])}")
+
+
+def written(result: Document) -> None:
+    print(f"Wrote {result['path']}")
+
+
+def exported(result: Document) -> None:
+    written(result)
+    for check in result["checks"]:
+        print(f"At {check['width']}×{check['height']}, it agrees with PyTorch on {check['agreement']:.3%} of pixels.")

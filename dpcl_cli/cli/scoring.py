@@ -1,0 +1,41 @@
+"""The commands that end in a table of scores."""
+
+from dpcl_cli.cli import options, render
+from dpcl_cli.cli.options import DISTRIBUTED, Shared, command
+
+
+@command("evaluate", DISTRIBUTED, "--targets cityscapes,bdd,mapillary --tta c+e")
+def evaluate(
+    shared: Shared,
+    targets: options.Targets = None,
+    tta: options.Tta = None,
+    seg: options.Seg = None,
+    styles: options.Styles = None,
+    protocol: options.Protocol = None,
+    limit: options.Limit = None,
+) -> None:
+    """Score a segmenter: per-class IoU and mIoU."""
+    flags = {"evaluate.targets": targets, "tta.mode": tta, "evaluate.protocol": protocol, "evaluate.limit": limit}
+    plan = shared.plan(flags)
+    from dpcl_cli.stages.evaluate import evaluate
+    from dpcl_cli.stages.targets import model_to_score
+
+    shared.show(evaluate(model_to_score(plan, seg, styles)), render.evaluation)
+
+
+@command("run", DISTRIBUTED, "--recipe demo")
+def run(
+    shared: Shared,
+    source: options.Source = None,
+    backbone: options.Backbone = None,
+    weights: options.Weights = None,
+    ssdp: options.SsdpOrNone = None,
+    targets: options.Targets = None,
+    tta: options.Tta = None,
+) -> None:
+    """Run every stage of a recipe, skipping what is done."""
+    flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
+    plan = shared.plan({**flags, "evaluate.targets": targets, "tta.mode": tta})
+    from dpcl_cli.stages.pipeline import run_pipeline
+
+    shared.show(run_pipeline(plan), render.evaluation)

@@ -1,0 +1,114 @@
+"""The commands that fill a run: datasets, projectors, centres and segmenters."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dpcl_cli.cli import options, render
+from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, Shared, command, option
+from dpcl_cli.errors import DpclError
+
+if TYPE_CHECKING:
+    from dpcl_cli.runs.versions import Version
+
+KINDS = "gtav, cityscapes, bdd, mapillary, synthia, acdc, folder (your own data) or demo (generated)."
+
+
+def _describe(version: "Version") -> dict[str, Any]:
+    content = version.path / next(iter(version.record["files"]))
+    role = "centres" if version.stage == "styles" else "weights"
+    inputs = version.record["inputs"]
+    return {"version": version.name, "path": str(version.path), role: str(content), **version.result, "inputs": inputs}
+
+
+@command("prepare", COMPUTING, "gtav /data/gtav")
+def prepare(
+    shared: Shared,
+    kind: Annotated[str, typer.Argument(metavar="KIND", help=KINDS)],
+    path: Annotated[Path | None, typer.Argument(metavar="[PATH]", help="The unpacked folder, or its parent.")] = None,
+    name: Annotated[
+        str | None, option("--as", "NAME", "Its name in the run. Default: the kind, or the folder's.")
+    ] = None,
+    encoding: Annotated[
+        str | None, option("--encoding", "NAME", "train-ids, label-ids or colors. Default: detect.")
+    ] = None,
+    split_files: Annotated[list[Path] | None, option("--split-file", "FILE", "split.mat, or a list of names.")] = None,
+    val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
+) -> None:
+    """Find, check and index a dataset."""
+    from dpcl_cli.stages.prepare import prepare
+
+    plan = shared.plan()
+    workers = plan.settings.runtime.workers
+    summary = prepare(
+        plan.run,
+        kind,
+        path,
+        name=name,
+        encoding=encoding,
+        split_files=split_files or (),
+        val_share=val_share,
+        workers=workers,
+    )
+    plan.remember_recipe()
+    shared.show(summary, render.dataset)
+
+
+@command("train-ssdp", DISTRIBUTED, "--source gtav --steps 120000")
+def train_ssdp(shared: Shared, source: options.Source = None, steps: options.Steps = None) -> None:
+    """Train the projector, which maps any image to the source's style."""
+    plan = shared.plan({"source": source, "ssdp.steps": steps})
+    from dpcl_cli.stages.train_ssdp import train_ssdp
+
+    shared.show(_describe(train_ssdp(plan)), render.version)
+
+
+@command("cluster-styles", DISTRIBUTED, "--ssdp v1 --clusters 10")
+def cluster_styles(
+    shared: Shared,
+    ssdp: options.Ssdp = None,
+    clusters: Annotated[int | None, option("--clusters", "N", "Number of centres.")] = None,
+    source: options.Source = None,
+) -> None:
+    """Compute the source's style centres."""
+    plan = shared.plan({"source": source, "seg.ssdp": ssdp, "styles.clusters": clusters})
+    from dpcl_cli.stages.cluster_styles import cluster_styles
+    from dpcl_cli.stages.upstream import ensure_projector
+
+    if (projector := ensure_projector(plan)) is None:
+        raise DpclError("These settings use no projector, so there are no styles to cluster. Name one with --ssdp.")
+    shared.show(_describe(cluster_styles(plan, projector)), render.version)
+
+
+@command("train-seg", DISTRIBUTED, "--backbone mobilenetv2")
+def train_seg(
+    shared: Shared,
+    backbone: options.Backbone = None,
+    weights: options.Weights = None,
+    source: options.Source = None,
+    steps: options.Steps = None,
+    ssdp: options.SsdpOrNone = None,
+) -> None:
+    """Train the segmenter, after any earlier stage that the run lacks."""
+    flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
+    plan = shared.plan(flags)
+    from dpcl_cli.stages.train_seg import train_seg
+
+    shared.show(_describe(train_seg(plan)[0]), render.version)
+
+
+@command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")
+def import_(
+    shared: Shared,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Their projector, or a full checkpoint.")],
+    mean_centres: Annotated[Path | None, option("--mean-centres", "FILE", "Their mean centres.")] = None,
+    variance_centres: Annotated[Path | None, option("--variance-centres", "FILE", "Their variance centres.")] = None,
+    out: Annotated[Path | None, option("--out", "DIR", "The run to import into; the same as --run.")] = None,
+) -> None:
+    """Bring the authors' checkpoints into the run. No code from them is run."""
+    plan = replace(shared, run=out or shared.run).plan()
+    from dpcl_cli.stages.import_checkpoint import import_checkpoint
+
+    shared.show(import_checkpoint(plan, file, mean_centres, variance_centres), render.imported)

@@ -1,0 +1,85 @@
+"""The source's style centres."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from dpcl_cli.data.dataset import Dataset, Frame
+from dpcl_cli.data.images import resize_image
+from dpcl_cli.data.pictures import contact_sheet, write_picture
+from dpcl_cli.engine.checkpoints import serialise_tensors
+from dpcl_cli.engine.compute import to_signed
+from dpcl_cli.method.projection import encode
+from dpcl_cli.method.style import Style, style_of
+from dpcl_cli.progress import progress_bar, say
+from dpcl_cli.runs.files import write_bytes
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.loading import CENTRES, load_projector
+from dpcl_cli.stages.plan import Outcome, Plan, settings_of
+from dpcl_cli.stages.sources import dataset_reference, open_source
+
+EXAMPLES_PER_CLUSTER = 3
+
+
+def cluster_styles(plan: Plan, projector: Version) -> Version:
+    own_source = projector.record["inputs"].get("source", {}).get("dataset")
+    if own_source in plan.run.datasets() and "source" not in plan.overrides:
+        plan = plan.with_overrides({"source": own_source})
+    source = open_source(plan)
+
+    def work(version: Version) -> Outcome:
+        means, variances = _frame_styles(plan, projector, source)
+        return plan.world.on_main(lambda: _cluster(plan, version, source, means, variances))
+
+    inputs = {"source": dataset_reference(source), "ssdp": projector.reference}
+    return plan.produce("styles", plan.differences("styles.", "seed"), inputs, work)
+
+
+def _frame_styles(plan: Plan, version: Version, source: Dataset) -> np.ndarray:
+    """The means and the variances of all training frames: 2 × frames × channels."""
+    compute, settings, frames = plan.world.compute, settings_of(version).ssdp, source.training_frames()
+    projector = load_projector(version, compute)
+
+    def load(frame: Frame) -> np.ndarray:
+        return resize_image(source.read_image(frame), (settings.frame_height, settings.frame_width))
+
+    def measure(pixels: np.ndarray) -> np.ndarray:
+        with compute.autocast():
+            features = encode(projector, to_signed(compute.upload(pixels[None])))
+        return torch.cat(style_of(features)).cpu().numpy()
+
+    styles = []
+    with progress_bar("cluster-styles", len(frames), "frame") as bar:
+        for style in plan.world.map(load, measure, frames):
+            styles.append(style)
+            bar.update()
+    return np.stack(styles, 1)
+
+
+def _cluster(plan: Plan, version: Version, source: Dataset, means: np.ndarray, variances: np.ndarray) -> Outcome:
+    from sklearn.cluster import KMeans  # takes a second to import
+    from sklearn.exceptions import ConvergenceWarning
+
+    count = min(plan.settings.styles.clusters, len(means))
+    if count < plan.settings.styles.clusters:
+        say(f"The source has only {count} training frames, so there are {count} centres.")
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # equal frames give equal centres
+        by_mean, by_variance = (
+            KMeans(count, n_init=10, random_state=plan.settings.seed).fit(rows.astype(np.float64))
+            for rows in (means, variances)
+        )
+    centres = Style(*(torch.from_numpy(fitted.cluster_centers_).float() for fitted in (by_mean, by_variance)))
+    write_bytes(version.path / CENTRES, serialise_tensors(centres._asdict()))
+
+    frames, distances = source.training_frames(), by_mean.transform(means.astype(np.float64))
+    examples = []
+    for cluster in range(count):
+        members = np.flatnonzero(by_mean.labels_ == cluster)
+        nearest = [frames[index] for index in members[distances[members, cluster].argsort()[:EXAMPLES_PER_CLUSTER]]]
+        examples.append([frame.image for frame in nearest])
+        if nearest:
+            sheet = contact_sheet([[source.read_image(frame) for frame in nearest]])
+            write_picture(version.path / "samples" / f"cluster-{cluster}.jpg", sheet)
+    sizes = np.bincount(by_mean.labels_, minlength=count).tolist()
+    return Outcome({"clusters": count, "frames": len(frames), "sizes": sizes, "examples": examples}, (CENTRES,))

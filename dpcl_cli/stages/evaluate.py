@@ -1,0 +1,97 @@
+"""Per-class IoU and mIoU on target datasets."""
+
+import csv
+import io
+from statistics import fmean
+from typing import Any
+
+from dpcl_cli.method.metrics import mean_of_known
+from dpcl_cli.runs.files import read_json, write_json, write_text
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.model import TrainedModel
+from dpcl_cli.stages.plan import Outcome
+from dpcl_cli.stages.published import published_scores
+from dpcl_cli.stages.tally import Tally, tally_target
+from dpcl_cli.stages.targets import Selection, targets_of
+
+RESULTS = "results.json"
+NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
+
+
+def evaluate(model: TrainedModel) -> dict[str, Any]:
+    plan, world, tta = model.plan, model.plan.world, model.plan.settings.tta
+    selections, inputs = targets_of(model)
+
+    def work(version: Version) -> Outcome:
+        predictor = model.predictor()
+        targets = {}
+        for selection in selections:
+            tally = tally_target(predictor, *selection, [tta], world, version.path)
+            targets[selection.target.dataset.name] = _describe(selection, tally)
+        results = {
+            "seg": model.segmenter.name,
+            "protocol": plan.settings.protocol,
+            "tta": tta.mode,
+            "classes": model.classes,
+            "demo": any(target.dataset.kind == "demo" for target, _ in selections),
+            "targets": targets,
+            "mean_miou": fmean(scores["miou"] for scores in targets.values()),
+            "paper": published_scores(model, [target.dataset for target, _ in selections]),
+        }
+        world.on_main(lambda: write_json(version.path / RESULTS, results))
+        world.on_main(lambda: write_text(version.path / "results.csv", _as_csv(results)))
+        summary = {
+            "miou": {name: scores["miou"] for name, scores in targets.items()},
+            "mean_miou": results["mean_miou"],
+        }
+        return Outcome({**summary, "protocol": results["protocol"]}, (RESULTS,))
+
+    adaptation = () if tta.mode == "none" else ("tta.", "seed")
+    identity = plan.differences("predict.", "evaluate.limit", "runtime.precision", *adaptation)
+    version = plan.produce("eval", {**identity, "evaluate.protocol": plan.settings.protocol}, inputs, work)
+    return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
+
+
+def _describe(selection: Selection, tally: Tally) -> dict[str, Any]:
+    (target, frames), confusion = selection, tally.confusions[0]
+    iou, dataset = target.iou(confusion), target.dataset
+    description = {
+        "miou": target.miou(confusion),
+        "iou": iou,
+        "images": len(frames),
+        "class_count": sum(score is not None for score in iou.values()),
+        "eval_height": dataset.eval_height,
+        "confusion": confusion.tolist(),
+        "samples": [
+            {
+                "image": frames[index].image,
+                "reason": reason,
+                "accuracy": tally.accuracies[index],
+                "picture": f"samples/{dataset.name}/{index}.png",
+            }
+            for index, reason in tally.pictured(len(frames)).items()
+        ],
+    }
+    if dataset.kind == "synthia":
+        description["miou_16"] = mean_of_known(score for name, score in iou.items() if name not in NOT_IN_SYNTHIA_16)
+    if conditions := {group: target.miou(matrices[0]) for group, matrices in sorted(tally.by_group.items()) if group}:
+        description["conditions"] = conditions
+    return description
+
+
+def _as_csv(results: dict[str, Any]) -> str:
+    def as_text(name: str) -> str:
+        return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name  # or a spreadsheet runs it
+
+    targets, text = results["targets"].values(), io.StringIO()
+    csv.writer(text).writerows(
+        [
+            ["class", *map(as_text, results["targets"])],
+            *([as_text(name), *(scores["iou"][name] for scores in targets)] for name in results["classes"]),
+            ["mIoU", *(scores["miou"] for scores in targets)],
+            ["classes in the mean", *(scores["class_count"] for scores in targets)],
+            ["images", *(scores["images"] for scores in targets)],
+            ["protocol", *(results["protocol"] for _ in targets)],
+        ]
+    )
+    return text.getvalue()

@@ -1,0 +1,44 @@
+"""Finished versions as networks."""
+
+from dpcl_cli.config import Predict
+from dpcl_cli.engine.checkpoints import read_tensors
+from dpcl_cli.engine.compute import Compute
+from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
+from dpcl_cli.engine.predictor import Predictor, Projection
+from dpcl_cli.method.style import Style
+from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.projectors import Projector
+from dpcl_cli.runs.versions import WEIGHTS, Version
+from dpcl_cli.stages.plan import Plan, settings_of
+
+CENTRES = "centres.safetensors"
+
+
+def load_projector(version: Version, compute: Compute) -> Projector:
+    projector = build_projector(settings_of(version).ssdp)
+    projector.load_state_dict(read_tensors(version.file(WEIGHTS)))
+    return compute.place_frozen(projector)
+
+
+def load_projection(
+    projector: Version | None, styles: Version | None, compute: Compute, settings: Predict
+) -> Projection:
+    centres = None
+    if styles:
+        centres = Style(**{name: rows.to(compute.device) for name, rows in read_tensors(styles.file(CENTRES)).items()})
+    return Projection(load_projector(projector, compute) if projector else None, centres, compute, settings.max_pixels)
+
+
+def load_segmenter(version: Version) -> DeepLabV3Plus:
+    settings, projected = settings_of(version).seg, "ssdp" in version.record["inputs"]
+    segmenter = build_segmenter(build_trunk(settings, False), settings, len(version.result["classes"]), projected)
+    segmenter.load_state_dict(read_tensors(version.file(WEIGHTS)))
+    return segmenter
+
+
+def load_predictor(plan: Plan, segmenter: Version, styles: Version | None) -> Predictor:
+    settings = plan.settings.predict
+    if plan.settings.protocol == "paper":
+        settings = settings.model_copy(update={"scales": (1.0,), "flip": False})
+    projection = load_projection(segmenter.upstream("ssdp"), styles, plan.world.compute, settings)
+    return Predictor(projection, load_segmenter(segmenter), settings, plan.settings.seed)

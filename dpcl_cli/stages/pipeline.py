@@ -1,0 +1,18 @@
+"""Every stage of a recipe, in order."""
+
+from typing import Any
+
+from dpcl_cli.stages.evaluate import evaluate
+from dpcl_cli.stages.model import TrainedModel
+from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.targets import check_targets_before_training
+from dpcl_cli.stages.train_seg import train_seg
+
+
+def run_pipeline(plan: Plan) -> dict[str, Any]:
+    """The evaluation's results, with the version of each stage behind them."""
+    check_targets_before_training(plan)
+    model = TrainedModel(plan, *train_seg(plan, exact=True))
+    results = evaluate(model)
+    versions = {stage: reference["version"] for stage, reference in model.inputs.items()}
+    return {**results, "versions": {**versions, "eval": results["version"]}}

@@ -1,0 +1,132 @@
+"""What a command was asked to do: its run, its recipe and its settings."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from dpcl_cli.config import PAPER_BACKBONES, Settings
+from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
+from dpcl_cli.recipes import DEFAULTS, Recipe, Values, load_recipe, settings_from, values_of
+from dpcl_cli.runs.files import write_text
+from dpcl_cli.runs.run import Run
+from dpcl_cli.runs.versions import Inputs, Version, claim
+
+if TYPE_CHECKING:
+    from dpcl_cli.engine.world import World
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a stage's work gives: the figures for stage.json, and the files that are its content."""
+
+    result: dict[str, Any]
+    files: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: Run
+    recipe: Recipe
+    overrides: Values
+    """From --set and from flags."""
+    settings: Settings
+    recipe_is_new: bool = False
+    """Given to this command, and so to be remembered."""
+
+    @classmethod
+    def create(cls, run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> "Plan":
+        overrides = overrides or {}
+        if recipe_name:
+            recipe = load_recipe(recipe_name)
+        else:
+            recipe = Recipe(**run.recipe) if run.recipe else _paper_row(run, settings_from(overrides))
+        return cls(run, recipe, overrides, settings_from({**recipe.values, **overrides}), bool(recipe_name))
+
+    def with_overrides(self, overrides: Values) -> "Plan":
+        overrides = {**self.overrides, **overrides}
+        return replace(self, overrides=overrides, settings=settings_from({**self.recipe.values, **overrides}))
+
+    def following(self, version: Version) -> "Plan":
+        """Under the recipe that `version` was made with, unless this command was given one."""
+        recipe = Recipe(**version.record["recipe"])
+        if self.recipe_is_new or recipe.name == self.recipe.name:
+            return self
+        return replace(self, recipe=recipe).with_overrides({})
+
+    def remember_recipe(self) -> None:
+        if self.recipe_is_new:
+            self.run.remember(asdict(self.recipe))
+
+    @cached_property
+    def world(self) -> "World":
+        from dpcl_cli.engine.world import World
+
+        return World.join(self.settings.runtime)
+
+    def differences(self, *prefixes: str, without: tuple[str, ...] = ()) -> Values:
+        """The settings under these prefixes that are not at their defaults.
+
+        They identify a version, so a later release can add a setting without outdating what is finished.
+        """
+        return {
+            key: value
+            for key, value in values_of(self.settings).items()
+            if key.startswith(prefixes) and key not in without and value != DEFAULTS[key]
+        }
+
+    def produce(self, stage: str, identity: Values, inputs: Inputs, work: Callable[[Version], Outcome]) -> Version:
+        """The finished version with this identity and these inputs. `work` makes or resumes it if need be."""
+        with ExitStack() as held:
+
+            def begin() -> tuple[int, bool]:
+                notes = {"recipe": asdict(self.recipe), "seed": self.settings.seed}
+                claimed = held.enter_context(claim(self.run, stage, identity, inputs, **notes))
+                self.remember_recipe()
+                if not claimed.finished:
+                    config = yaml.safe_dump(self.settings.model_dump(mode="json"), sort_keys=False)
+                    write_text(claimed.path / "config.yaml", config)
+                return claimed.number, claimed.finished
+
+            number, finished = self.world.on_main(begin)
+            version = Version(self.run, stage, number)
+            if finished:
+                say(f"{version} is up to date.")
+            else:
+                outcome = work(version)
+                self.world.on_main(lambda: version.finish(outcome.result, *outcome.files))
+        return version
+
+
+def settings_of(version: Version) -> Settings:
+    """The settings that a version was made with, as far as they shape it."""
+    return settings_from({key: value for key, value in version.record["settings"].items() if key in DEFAULTS})
+
+
+def source_name(run: Run, settings: Settings) -> str | None:
+    trainable = (name for name, summary in run.datasets().items() if summary["splits"].get("train"))
+    return settings.source or next(trainable, None)
+
+
+def _paper_row(run: Run, settings: Settings) -> Recipe:
+    """The paper's settings for this source and backbone. Other sources get GTAV's, with the warm-up in epochs."""
+    kind = run.datasets().get(source_name(run, settings) or "", {}).get("kind")
+    if settings.seg.backbone not in PAPER_BACKBONES:
+        return Recipe("defaults", {}, automatic=True)
+    row = load_recipe(f"{'cityscapes' if kind == 'cityscapes' else 'gtav'}-{settings.seg.backbone}")
+    values = {key: value for key, value in row.values.items() if key not in ("source", "evaluate.targets")}
+    if kind in ("gtav", "cityscapes"):
+        return Recipe(row.name, values, row.builtins, automatic=True)
+    del values["seg.contrast.warmup_steps"]
+    return Recipe("defaults", values, automatic=True)
+
+
+def no_source(run: Run) -> DpclError:
+    return DpclError(
+        f"The run {run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
+        "or try `dpcl run --recipe demo`."
+    )

@@ -1,0 +1,60 @@
+"""The datasets that an evaluation scores."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from dpcl_cli.data.dataset import Frame, open_dataset
+from dpcl_cli.engine.scoring import Target
+from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
+from dpcl_cli.runs.files import hash_json
+from dpcl_cli.runs.versions import Inputs
+from dpcl_cli.stages.model import TrainedModel, choose_model, find_segmenter
+from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.sources import dataset_reference, open_source
+
+
+class Selection(NamedTuple):
+    target: Target
+    frames: list[Frame]
+
+
+def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> list[Selection]:
+    """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
+    settings, prepared = plan.settings.evaluate, plan.run.datasets()
+    names = settings.targets or [name for name in prepared if name != source] or list(prepared)
+    if not names:
+        raise DpclError(f"The run {plan.run.path} has no dataset to score. Add one with `dpcl prepare KIND PATH`.")
+    selections = {}
+    for name in names:
+        dataset = open_dataset(plan.run, name)
+        frames = dataset.scoring_frames()[: settings.limit]
+        selections[dataset.name] = Selection(Target(dataset, classes, plan.settings.protocol), frames)
+        plan.world.on_main(partial(dataset.check_unchanged, frames))
+    return list(selections.values())
+
+
+def check_targets_before_training(plan: Plan) -> None:
+    source = open_source(plan)
+    select_targets(plan, source.classes, source.name)
+
+
+def model_to_score(plan: Plan, seg: str | None, styles: str | None) -> TrainedModel:
+    if find_segmenter(plan, seg) is None:
+        check_targets_before_training(plan)
+    return choose_model(plan, seg, styles, train=True)
+
+
+def targets_of(model: TrainedModel) -> tuple[list[Selection], Inputs]:
+    """The selections for a model, and all that their scores depend on besides the settings."""
+    plan = model.plan
+    if plan.settings.protocol == "paper" and plan.differences("predict.scales", "predict.flip"):
+        say("The paper protocol is single-scale, so predict.scales and predict.flip are left aside.")
+    source = model.segmenter.record["inputs"].get("source", {}).get("dataset")
+    selections, inputs = select_targets(plan, model.classes, source), model.inputs
+    for target, _ in selections:
+        dataset = target.dataset
+        scoring = hash_json([dataset.hash, dataset.scored, dataset.eval_height])
+        inputs[f"target:{dataset.name}"] = {**dataset_reference(dataset), "hash": scoring}
+    return selections, inputs

@@ -1,0 +1,115 @@
+"""Training the segmenter."""
+
+import numpy as np
+import torch
+
+from dpcl_cli.config import Predict, Tta
+from dpcl_cli.data.dataset import Dataset
+from dpcl_cli.data.samples import SegmenterSamples
+from dpcl_cli.engine.metrics_log import Row
+from dpcl_cli.engine.networks import build_segmenter, build_trunk, weights_file
+from dpcl_cli.engine.objectives import PairedProjection, SegmenterObjective
+from dpcl_cli.engine.predictor import Predictor, Projection
+from dpcl_cli.engine.scoring import PANEL_TITLES, Target, score_frames
+from dpcl_cli.errors import DpclError
+from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.freezing import freeze_stages
+from dpcl_cli.progress import say
+from dpcl_cli.runs.files import hash_file
+from dpcl_cli.runs.versions import WEIGHTS, Version
+from dpcl_cli.stages.loading import load_projection
+from dpcl_cli.stages.plan import Outcome, Plan, settings_of
+from dpcl_cli.stages.sources import dataset_reference, open_source
+from dpcl_cli.stages.training import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.upstream import ensure_projector, ensure_styles
+
+
+def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]:
+    """The segmenter, and the style centres that go with it. `exact` is as in `ensure_projector`."""
+    settings, world = plan.settings.seg, plan.world
+    check_training(plan, "seg")
+    _check_batch_norm(plan)
+    source = open_source(plan)
+    world.on_main(lambda: source.check_unchanged(source.splits.get("val", [])))
+    network = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
+    projector = ensure_projector(plan, exact)
+    styles = ensure_styles(plan, projector, exact)
+
+    def work(version: Version) -> Outcome:
+        projection = load_projection(projector, styles, world.compute, plan.settings.predict)
+        paired = None
+        if projector and projection.projector:
+            paired = PairedProjection(projection.projector, settings_of(projector).ssdp.restyle)
+        weights = _class_weights(source, settings.class_balance).to(world.compute.device)
+        objective = SegmenterObjective(network, settings, world, paired, weights, _warmup_steps(plan, source))
+        samples = SegmenterSamples(source, settings, plan.settings.seed, network.feature_side(settings.crop.size))
+
+        def review(step: int) -> Row:
+            return _validate(plan, version, step, source, projection, network)
+
+        result = fit(plan, version, objective, samples, review, network)
+        return Outcome({**result, "classes": list(source.classes)}, (WEIGHTS,))
+
+    inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})
+    if file := weights_file(settings):
+        inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
+    among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
+    identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
+    return plan.produce("seg", identity, inputs, work), styles
+
+
+def _check_batch_norm(plan: Plan) -> None:
+    settings, world = plan.settings.seg, plan.world
+    unsynchronised = 1 if world.compute.device.type == "cuda" else world.size
+    if settings.batch_size // (settings.accumulate * unsynchronised) < 2:
+        raise DpclError(
+            f"Batch norm cannot train on one crop at a time, which is what seg.batch_size={settings.batch_size} leaves "
+            f"it. Set seg.batch_size to at least {2 * settings.accumulate * unsynchronised}."
+        )
+
+
+def _initial_network(plan: Plan, source: Dataset) -> DeepLabV3Plus:
+    settings = plan.settings.seg
+    torch.manual_seed(plan.settings.seed)
+    trunk = build_trunk(settings, pretrained=True)
+    if settings.frozen_stages > len(trunk.channels):
+        raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
+    freeze_stages(trunk, settings.frozen_stages, trunk.window or 64)
+    return build_segmenter(trunk, settings, len(source.classes), projected=settings.ssdp.lower() != "none")
+
+
+def _class_weights(source: Dataset, balance: float) -> torch.Tensor:
+    counts = torch.tensor([source.summary["class_pixels"][name] for name in source.classes], dtype=torch.float32)
+    return (counts / counts.sum()).clamp_min(1e-3) ** -balance  # the floor keeps a near-absent class from ruling
+
+
+def _warmup_steps(plan: Plan, source: Dataset) -> int:
+    settings = plan.settings.seg
+    steps = settings.contrast.warmup_steps
+    if steps is None:
+        steps = int(settings.contrast.warmup_epochs * max(len(source.training_frames()) // settings.batch_size, 1))
+    if settings.contrast.enabled and steps >= settings.steps:
+        say(
+            f"The warm-up of {steps:,} steps covers the whole training, so the contrastive losses never start. "
+            "To use them, lower seg.contrast.warmup_steps."
+        )
+    return steps
+
+
+def _validate(
+    plan: Plan, version: Version, step: int, source: Dataset, projection: Projection, network: DeepLabV3Plus
+) -> Row:
+    """Score and draw frames of the source's val split. Without one, only draw some training frames."""
+    count = plan.settings.runtime.validate_frames
+    scored = bool(count and source.splits.get("val"))
+    frames, count = (source.splits["val"], count) if scored else (source.training_frames(), PICTURED_SAMPLES)
+    frames = [frames[index] for index in np.linspace(0, len(frames) - 1, min(count, len(frames))).astype(int)]
+    predictor = Predictor(projection, network, Predict(max_pixels=projection.max_pixels), plan.settings.seed)
+    target = Target(source, source.classes, "paper")
+    confusion, rows = np.zeros((len(source.classes),) * 2, np.int64), []
+    for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], plan.world)):
+        confusion += score.confusions[0]
+        if index % -(-len(frames) // PICTURED_SAMPLES) == 0:
+            rows.append(score.panels)
+    plan.world.on_main(lambda: draw_samples(version, step, rows, PANEL_TITLES))
+    return {"val_miou": target.miou(confusion)} if scored else {}

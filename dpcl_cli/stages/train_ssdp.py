@@ -1,0 +1,43 @@
+"""Training the projector."""
+
+import torch
+
+from dpcl_cli.data.samples import ProjectorSamples
+from dpcl_cli.engine.compute import to_pixels
+from dpcl_cli.engine.loop import collate
+from dpcl_cli.engine.metrics_log import Row
+from dpcl_cli.engine.networks import build_projector
+from dpcl_cli.engine.objectives import PairedProjection, ProjectorObjective
+from dpcl_cli.runs.versions import WEIGHTS, Version
+from dpcl_cli.stages.plan import Outcome, Plan
+from dpcl_cli.stages.sources import dataset_reference, open_source
+from dpcl_cli.stages.training import PICTURED_SAMPLES, check_training, draw_samples, fit
+
+
+def train_ssdp(plan: Plan) -> Version:
+    settings, world = plan.settings.ssdp, plan.world
+    check_training(plan, "ssdp")
+    source = open_source(plan)
+
+    def work(version: Version) -> Outcome:
+        torch.manual_seed(plan.settings.seed)
+        network = PairedProjection(build_projector(settings), settings.restyle)
+        samples = ProjectorSamples(source, settings, plan.settings.seed)
+
+        def draw(step: int) -> None:
+            rows = []
+            for sample in map(samples, range(PICTURED_SAMPLES)):
+                with torch.no_grad(), world.compute.autocast():
+                    projected = network(collate([sample], world.compute))
+                rows.append([sample["augmented"], to_pixels(projected)[0], sample["clean"]])
+            draw_samples(version, step, rows, ["augmented", "projection", "clean"])
+
+        def review(step: int) -> Row:
+            world.on_main(lambda: draw(step))
+            return {}
+
+        objective = ProjectorObjective(network, settings, world)
+        return Outcome(fit(plan, version, objective, samples, review, network.projector), (WEIGHTS,))
+
+    identity = plan.differences("ssdp.", "seed", "runtime.precision")
+    return plan.produce("ssdp", identity, {"source": dataset_reference(source)}, work)

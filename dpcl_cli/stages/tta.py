@@ -1,0 +1,93 @@
+"""What test-time adaptation does: to single images, and to the scores of whole datasets."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from dpcl_cli.config import Tta
+from dpcl_cli.data.classes import IGNORE, class_colors
+from dpcl_cli.data.pictures import colorize, contact_sheet, write_label, write_picture
+from dpcl_cli.errors import DpclError
+from dpcl_cli.runs.files import read_json, write_json
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.evaluate import RESULTS
+from dpcl_cli.stages.image_files import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
+from dpcl_cli.stages.model import choose_model
+from dpcl_cli.stages.plan import Outcome, Plan
+from dpcl_cli.stages.tally import tally_target
+from dpcl_cli.stages.targets import model_to_score, targets_of
+
+MODES = ("c", "e", "c+e", "tent")
+
+
+def parse_modes(text: str | None) -> list[str]:
+    modes = list(dict.fromkeys(mode.strip().lower() for mode in text.split(","))) if text else []
+    if unknown := [mode for mode in modes if mode not in (*MODES, "none")]:
+        raise DpclError(f"'{unknown[0]}' is no adaptation mode. Choose from: {', '.join(MODES)}.")
+    return modes
+
+
+def adapt_images(
+    plan: Plan, paths: Sequence[Path], out: Path, modes: list[str], seg: str | None, styles: str | None
+) -> dict[str, Any]:
+    if len(modes) > 1:
+        raise DpclError("Images are adapted in one mode at a time. Give one --mode, or compare them with --targets.")
+    jobs = plan_jobs(paths, out, {"output": ".after.png", "before": ".before.png", "comparison": ".adaptation.jpg"})
+    model = choose_model(plan, seg, styles, train=True)
+    tta, classes = model.plan.settings.tta, model.classes
+    tta = tta.model_copy(update={"mode": modes[0] if modes else tta.mode.replace("none", "c")})
+    predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
+
+    def process(job: ImageJob, pixels: np.ndarray) -> Writer:
+        image = predictor.project(pixels, eval_height(job.input))
+        before, after = (label.cpu().numpy() for label in predictor.classify(image, pixels.shape[:2], [Tta(), tta]))
+
+        def write() -> dict[str, Any]:
+            write_label(job.outputs["before"], before, class_colors(classes))
+            write_label(job.outputs["output"], after, class_colors(classes))
+            changed = before != after
+            maps = [colorize(label, classes) for label in (before, after, np.where(changed, after, IGNORE))]
+            sheet = contact_sheet([[pixels, *maps]], ["input", "before", "after", "changed to"], 480)
+            write_picture(job.outputs["comparison"], sheet)
+            return {"changed_percent": 100 * float(changed.mean())}
+
+        return write
+
+    return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **process_jobs("tta", jobs, process)}
+
+
+def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | None) -> dict[str, Any]:
+    """mIoU without adaptation, and after each step of each mode. Every frame is projected once."""
+    model = model_to_score(plan, seg, styles)
+    plan, tta, modes = model.plan, model.plan.settings.tta, [mode for mode in modes or MODES if mode != "none"]
+    selections, inputs = targets_of(model)
+    cases = [("none", 0), *((mode, steps) for mode in modes for steps in range(1, tta.steps + 1))]
+    variants = [tta.model_copy(update={"mode": mode, "steps": steps}) for mode, steps in cases]
+
+    def work(version: Version) -> Outcome:
+        predictor = model.predictor()
+        scores = {}
+        for target, frames in selections:
+            tally = tally_target(predictor, target, frames, variants, plan.world, version.path)
+            scores[target.dataset.name] = [target.iou(confusion) for confusion in tally.confusions]
+        rows = []
+        for index, (mode, steps) in enumerate(cases):
+            known = {name: [iou for iou in ious[index].values() if iou is not None] for name, ious in scores.items()}
+            miou = {name: fmean(ious or [0]) for name, ious in known.items()}
+            counts = {name: len(ious) for name, ious in known.items()}
+            rows.append({"mode": mode, "steps": steps, "miou": miou, "mean_miou": fmean(miou.values())})
+            rows[-1]["class_count"] = counts
+        results = {"seg": model.segmenter.name, "protocol": plan.settings.protocol, "results": rows}
+        plan.world.on_main(lambda: write_json(version.path / RESULTS, results))
+        return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))
+
+    identity = plan.differences(
+        "tta.", "seed", "predict.", "evaluate.limit", "runtime.precision", without=("tta.mode",)
+    )
+    version = plan.produce(
+        "tta", {**identity, "modes": modes, "evaluate.protocol": plan.settings.protocol}, inputs, work
+    )
+    return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
