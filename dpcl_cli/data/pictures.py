@@ -1,6 +1,7 @@
 """Pictures for people: coloured labels, overlays and sheets of them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import cv2
@@ -14,6 +15,7 @@ from dpcl_cli.runs.files import atomic_file
 BACKGROUND = (24, 24, 28)
 TEXT = (240, 240, 240)
 GAP = 4
+SYSTEM_FONTS = ("NotoSansCJK-Regular.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf", "arial.ttf")
 
 
 def colorize(label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
@@ -42,7 +44,7 @@ def overlay(image: np.ndarray, label: np.ndarray, classes: Sequence[str]) -> np.
 def legend(classes: Sequence[str], shown: Sequence[int], width: int) -> np.ndarray:
     """A strip `width` pixels wide that names the colours of the classes at the indices `shown`."""
     size = max(10, width // 70)
-    font = ImageFont.load_default(size)
+    font = _font(size, "".join(classes))
     margin, line_height = size // 2, size * 3 // 2
     places, x, y = [], margin, margin
     for index in shown:
@@ -59,6 +61,14 @@ def legend(classes: Sequence[str], shown: Sequence[int], width: int) -> np.ndarr
     return np.array(strip)
 
 
+def _font(size: int, text: str) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """Pillow's own font is the same everywhere but has only ASCII, so other text takes one of the system's."""
+    for name in () if text.isascii() else SYSTEM_FONTS:
+        with suppress(OSError):
+            return ImageFont.truetype(name, size)
+    return ImageFont.load_default(size)
+
+
 def contact_sheet(rows: list[list[np.ndarray]], titles: list[str] | None = None, cell_width: int = 320) -> np.ndarray:
     """A grid of pictures scaled to one width, under a title for each column."""
     cells = [[_at_width(picture, cell_width) for picture in row] for row in rows]
@@ -66,7 +76,7 @@ def contact_sheet(rows: list[list[np.ndarray]], titles: list[str] | None = None,
     size = max(11, cell_width // 22)
     top = 2 * size if titles else GAP
     sheet = Image.new("RGB", (GAP + max(map(len, cells)) * (cell_width + GAP), top + sum(heights)), BACKGROUND)
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(size)
+    draw, font = ImageDraw.Draw(sheet), _font(size, "".join(titles or ()))
     for column, title in enumerate(titles or ()):
         draw.text((GAP + column * (cell_width + GAP) + cell_width / 2, size), title, TEXT, font, anchor="mm")
     for row, height in zip(cells, heights, strict=True):
