@@ -13,14 +13,24 @@ def windows(height: int, width: int, side: int | None) -> list[tuple[slice, slic
     return [(rows, columns) for rows in _spans(height, side) for columns in _spans(width, side)]
 
 
+def window_starts(length: int, side: int) -> Tensor:
+    """Where the windows begin along one axis. In an export, `length` is symbolic."""
+    stride = max(side * 3 // 4 // ALIGNMENT, 1)
+    last = (torch.sym_max(length - side, 0) + ALIGNMENT - 1) // ALIGNMENT
+    gaps = (last + stride - 1) // stride
+    return ALIGNMENT * (last * torch.arange(gaps + 1) // torch.sym_max(gaps, 1))
+
+
 def _spans(length: int, side: int) -> list[slice]:
-    last = max(-(-(length - side) // ALIGNMENT), 0)
-    gaps = -(-last // max(side * 3 // 4 // ALIGNMENT, 1))
-    starts = [ALIGNMENT * (last * index // max(gaps, 1)) for index in range(gaps + 1)]
-    return [slice(start, min(start + side, length)) for start in starts]
+    return [slice(start, min(start + side, length)) for start in window_starts(length, side).tolist()]
 
 
 def fade(height: int, width: int, device: torch.device) -> Tensor:
     """A weight that falls from a window's centre to its edges, where the network sees least."""
-    rows, columns = (torch.arange(1, side + 1, device=device).float() for side in (height, width))
-    return rows.minimum(rows.flip(0))[:, None] * columns.minimum(columns.flip(0))
+    rows, columns = (ramp(torch.arange(side, device=device), side).float() for side in (height, width))
+    return rows[:, None] * columns
+
+
+def ramp(positions: Tensor, length: Tensor | int) -> Tensor:
+    """The fade along one axis of a window."""
+    return (positions + 1).minimum(length - positions)
