@@ -1,0 +1,66 @@
+"""The Python interface: open a run, get a model, and segment or project images with it."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from dpcl_cli.config import AdaptationMode
+from dpcl_cli.data.classes import class_colors
+from dpcl_cli.data.images import to_rgb
+from dpcl_cli.engine.compute import to_pixels
+from dpcl_cli.recipes import checked_keys
+from dpcl_cli.runs.run import Run as RunDirectory
+from dpcl_cli.runs.versions import finished_versions
+from dpcl_cli.stages.model import TrainedModel, choose_model
+from dpcl_cli.stages.plan import Plan
+
+
+class Model:
+    """A segmenter with its projector and style centres. Get one from `Run.model`.
+
+    An image is a PIL image, or an H×W×3 RGB array (or grey, or with alpha) of bytes, 16-bit values or floats in [0, 1].
+    """
+
+    def __init__(self, trained: TrainedModel) -> None:
+        self._plan, self._predictor = trained.plan, trained.predictor()
+        self.classes: tuple[str, ...] = tuple(trained.classes)
+        """Class names; a class's id is its position."""
+        self.colors: np.ndarray = class_colors(self.classes)
+        """K×3 bytes, so that `model.colors[ids]` is a picture."""
+
+    def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
+        """The H×W class ids, as bytes: what `dpcl predict` writes."""
+        settings = self._plan.with_overrides({"tta.mode": tta} if tta else {}).settings
+        pixels = to_rgb(image)
+        projected = self._predictor.project(pixels)
+        return next(self._predictor.classify(projected, pixels.shape[:2], [settings.tta])).cpu().numpy()
+
+    def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
+        """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is."""
+        return to_pixels(self._predictor.projection(to_rgb(image)))[0]
+
+
+class Run:
+    """A run directory. Get one from `open_run`."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self._directory = directory
+
+    @property
+    def segmenters(self) -> list[str]:
+        """The finished segmenter versions, oldest first."""
+        return [version.name for version in finished_versions(self._directory, "seg")]
+
+    def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:
+        """The segmenter `seg`, or the newest. `settings` are those of `--set`, such as {"runtime.device": "cpu"}."""
+        overrides = checked_keys(dict(settings or {}), "settings")
+        return Model(choose_model(Plan.create(self._directory, overrides=overrides), seg))
+
+
+def open_run(path: str | PathLike[str]) -> Run:
+    """Raises `DpclError` if there is no run at `path`, as do all calls here for a mistake that the caller can mend."""
+    return Run(RunDirectory.existing(Path(path)))
