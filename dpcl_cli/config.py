@@ -145,6 +145,10 @@ class Contrast(Section):
     """Steps after warm-up during which the momentum is 0.7."""
 
     @property
+    def pp_hard_pixels(self) -> int:
+        return int(self.pp_pixels * self.pp_hard_share + 1e-3)  # so that 0.333333 of 30 is 10
+
+    @property
     def enabled(self) -> bool:
         return any((self.pp_weight, self.pc_weight, self.ic_weight, self.div_weight))
 
@@ -160,6 +164,8 @@ class Seg(Training):
     """The backbone's first weights: `imagenet` (its published ones), `none` or a file."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
+    decoder: Literal["deeplab", "pyramid"] = "deeplab"
+    """`pyramid` suits small crops: an undilated backbone, ASPP rates 1, 2, 3, and a skip from every stride."""
     decoder_width: Width = 256
     """Channels of ASPP and of the feature map z."""
     aux_weight: Weight = 0.4
@@ -170,6 +176,8 @@ class Seg(Training):
     """The head learns this many times faster than the backbone."""
     frozen_stages: CountOrZero = 0
     """Leading stages of the backbone (blocks, for a transformer) that keep their weights and statistics."""
+    frozen_statistics: bool = False
+    """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5
     """Share of each epoch's crops that are drawn evenly over the classes."""
     class_balance: Share = 0

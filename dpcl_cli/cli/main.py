@@ -1,5 +1,7 @@
 """The `dpcl` executable."""
 
+import os
+import sys
 from importlib import import_module
 from typing import Annotated
 
@@ -27,4 +29,7 @@ def _options(
 
 
 def main() -> None:
+    # Huge pages for large CPU tensors: faulting in small ones costs more than many a layer does.
+    if sys.platform == "linux":
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     app(prog_name="dpcl")

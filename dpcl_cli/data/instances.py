@@ -21,7 +21,8 @@ def rank_instances(label: np.ndarray, stuff: Collection[int]) -> np.ndarray:
     for class_index in np.flatnonzero(pixel_counts):
         mask = label == class_index
         if class_index not in stuff:
-            count, regions = cv2.connectedComponents(mask.view(np.uint8), connectivity=8)
+            # This algorithm numbers regions row by row, which settles ties in size the same way everywhere.
+            count, regions = cv2.connectedComponentsWithAlgorithm(mask.view(np.uint8), 8, cv2.CV_32S, cv2.CCL_SAUF)
             members = regions[mask] - 1
             largest_first = np.argsort(-np.bincount(members, minlength=count - 1), kind="stable")
             ranks[mask] = np.minimum(np.argsort(largest_first), NO_INSTANCE)[members]

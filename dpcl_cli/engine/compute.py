@@ -1,6 +1,8 @@
 """The device and the precision, and moving images to and from them."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
+from dpcl_cli.engine.cpu_depthwise import FastDepthwiseBackward
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import available_cores
 
@@ -36,9 +39,16 @@ class Compute:
     def __str__(self) -> str:
         return f"{self.device}, {str(self.dtype).removeprefix('torch.')}"
 
-    def autocast(self) -> torch.autocast:
+    @contextmanager
+    def autocast(self) -> Iterator[None]:
+        """The context for a network's forward pass."""
         kind = "cuda" if self.device.type == "cuda" else "cpu"
-        return torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32)
+        backward_on_cpu = self.device.type == "cpu" and torch.is_grad_enabled()
+        with (
+            torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32),
+            FastDepthwiseBackward() if backward_on_cpu else nullcontext(),
+        ):
+            yield
 
     def place(self, module: Module) -> Module:
         return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

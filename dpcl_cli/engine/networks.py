@@ -1,5 +1,8 @@
 """Networks from settings, with their first weights."""
 
+import logging
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -22,7 +25,7 @@ def build_projector(settings: Ssdp) -> Projector:
 def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bool) -> DeepLabV3Plus:
     # As in the release, the paper's trunks read the projector's output as it is.
     normalise = not (projected and settings.backbone in PAPER_TRUNKS)
-    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise)
+    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid=settings.decoder == "pyramid")
 
 
 def weights_file(settings: Seg) -> Path | None:
@@ -40,7 +43,7 @@ def build_trunk(settings: Seg, pretrained: bool) -> Trunk:
     pretrained = pretrained and settings.weights.lower() != "none"
     if settings.backbone not in PAPER_TRUNKS:
         return _build_timm_trunk(settings, pretrained, file)
-    trunk = PAPER_TRUNKS[settings.backbone]()
+    trunk = PAPER_TRUNKS[settings.backbone](settings.decoder == "deeplab")
     if pretrained:
         file = file or _download(settings.backbone)
         content = read_foreign(file)
@@ -74,14 +77,27 @@ def _build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None) -> Tru
     if not timm.is_model(name):
         hint = suggest(name, timm.list_models())
         raise DpclError(f"timm has no model '{name}'. {hint if hint.startswith('Did') else 'See timm.list_models().'}")
+    create = partial(TimmTrunk, name, settings.crop.size, dilated=settings.decoder == "deeplab")
+    with torch.random.fork_rng(devices=[], enabled=pretrained):
+        blank = _explained(create, f"timm gives no feature maps for {name}", "Choose another --backbone.")
+    if not pretrained:
+        return blank
+
+    logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
+    failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
+    trunk = _explained(partial(create, pretrained=True, file=str(file) if file else None), failure, WAYS_ON)
+    # timm passes over missing tensors in silence. Such a tensor has the values that the same seed gave the blank.
+    for (key, loaded), initial in zip(trunk.network.named_parameters(), blank.parameters(), strict=True):
+        if initial.max() > initial.min() and loaded.equal(initial):
+            raise DpclError(f"{failure} (there is no tensor for {key}). {WAYS_ON}")
+    return trunk
+
+
+def _explained(create: Callable[[], Trunk], failure: str, cure: str) -> Trunk:
     try:
-        return TimmTrunk(name, settings.crop.size, pretrained, str(file) if file else None)
+        return create()
     except Exception as error:  # timm and the hub have no common error class
         if is_out_of_memory(error):
             raise
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
-        if pretrained:
-            _build_timm_trunk(settings, False, None)  # tells a fault of the model from one of its weights
-            origin = f"{file} cannot be loaded into" if file else "The published weights cannot be fetched for"
-            raise DpclError(f"{origin} {name} ({reason}). {WAYS_ON}") from None
-        raise DpclError(f"timm gives no feature maps for {name} ({reason}). Choose another --backbone.") from None
+        raise DpclError(f"{failure} ({reason}). {cure}") from None

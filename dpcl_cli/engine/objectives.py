@@ -17,7 +17,7 @@ from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
 from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
 from dpcl_cli.models.deeplab import DeepLabV3Plus
-from dpcl_cli.models.layers import resize
+from dpcl_cli.models.freezing import keep_statistics
 from dpcl_cli.models.projectors import Projector
 
 
@@ -39,6 +39,9 @@ class ProjectorObjective:
     settings: Ssdp
     world: World
 
+    def set_training_mode(self) -> None:
+        self.network.train()
+
     def create_optimizer(self, fused: bool) -> torch.optim.Optimizer:
         settings = self.settings
         return torch.optim.Adam(self.network.parameters(), settings.lr, weight_decay=settings.weight_decay, fused=fused)
@@ -57,6 +60,9 @@ class SegmenterObjective:
     projection: PairedProjection | None
     class_weights: Tensor
     warmup_steps: int
+
+    def set_training_mode(self) -> None:
+        keep_statistics(self.network.train().trunk, self.settings.frozen_statistics)
 
     def create_optimizer(self, fused: bool) -> torch.optim.Optimizer:
         settings = self.settings
@@ -80,7 +86,9 @@ class SegmenterObjective:
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
         terms = {
-            "ce": cross_entropy(resize(logits.float(), labels.shape[1:]), labels.long(), self.class_weights),
+            "ce": cross_entropy(
+                self.network.resize(logits.float(), labels.shape[1:]), labels.long(), self.class_weights
+            ),
             "aux": cross_entropy(aux_logits, aux_labels.long(), self.class_weights),
         }
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]

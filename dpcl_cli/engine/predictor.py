@@ -22,7 +22,7 @@ from dpcl_cli.method.projection import project_to_source
 from dpcl_cli.method.prototypes import Prototypes
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus, Segmentation
-from dpcl_cli.models.layers import fold_batch_norms, resize
+from dpcl_cli.models.layers import fold_batch_norms
 from dpcl_cli.models.projectors import PaperProjector, Projector
 
 Network = Callable[[Tensor], Segmentation]
@@ -77,7 +77,7 @@ class Predictor:
                 trajectory = self._adapt_norms(image, tta) if mode == "tent" else self._adapt_image(image, tta)
             while mode != "none" and steps_taken < tta.steps:
                 (adapted, network), steps_taken = next(trajectory), steps_taken + 1
-            yield _upsampled_argmax(self.probabilities(adapted, network), size)
+            yield self._upsampled_argmax(self.probabilities(adapted, network), size)
 
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:
@@ -89,7 +89,7 @@ class Predictor:
             view = self._blend_windows(scaled, network)
             if self.settings.flip:
                 view = (view + self._blend_windows(scaled.flip(3), network).flip(3)) / 2
-            total = view if total is None else total + resize(view, total.shape[2:])
+            total = view if total is None else total + self.network.resize(view, total.shape[2:])
         assert total is not None
         return total / len(self.settings.scales)
 
@@ -171,13 +171,12 @@ class Predictor:
             optimizer.step()
             yield image, network
 
-
-def _upsampled_argmax(probabilities: Tensor, size: tuple[int, ...]) -> Tensor:
-    """The likeliest class of each pixel, as bytes. For a large image, a few classes are upsampled at a time."""
-    at_once = max(MAX_UPSAMPLED_VALUES // math.prod(size), 1)
-    probabilities = probabilities.contiguous(memory_format=torch.channels_last)
-    best, classes = resize(probabilities[:, :at_once], size).max(1)
-    for first in range(at_once, probabilities.shape[1], at_once):
-        values, indices = resize(probabilities[:, first : first + at_once], size).max(1)
-        best, classes = best.maximum(values), torch.where(values > best, first + indices, classes)
-    return classes[0].byte()
+    def _upsampled_argmax(self, probabilities: Tensor, size: tuple[int, ...]) -> Tensor:
+        """The likeliest class of each pixel, as bytes. For a large image, a few classes are upsampled at a time."""
+        at_once = max(MAX_UPSAMPLED_VALUES // math.prod(size), 1)
+        probabilities = probabilities.contiguous(memory_format=torch.channels_last)
+        best, classes = self.network.resize(probabilities[:, :at_once], size).max(1)
+        for first in range(at_once, probabilities.shape[1], at_once):
+            values, indices = self.network.resize(probabilities[:, first : first + at_once], size).max(1)
+            best, classes = best.maximum(values), torch.where(values > best, first + indices, classes)
+        return classes[0].byte()

@@ -52,7 +52,8 @@ class Target:
     def read(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         table = np.full(256, IGNORE, np.uint8)
         table[: len(self.dataset.classes)] = [self._model_index(name) for name in self.dataset.classes]
-        image, label = self.dataset.read_image(frame), table[self.dataset.read_label(frame)]
+        image = self.dataset.read_image(frame)
+        label = table[self.dataset.read_label(frame, at_own_size=self.protocol == "full")]
         if self.protocol == "paper" and self.dataset.kind == "mapillary":
             size = (MAPILLARY_SIDE, max(int(frame.width * MAPILLARY_SIDE / frame.height), 1))
             return _centre_square(resize_image(image, size), 0), _centre_square(resize_label(label, size), IGNORE)

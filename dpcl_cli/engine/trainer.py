@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from dpcl_cli.config import Training
 from dpcl_cli.engine.world import World
-from dpcl_cli.models.freezing import set_training_mode
 
 Batch = dict[str, Tensor]
 Terms = dict[str, Tensor]
@@ -25,6 +24,8 @@ class Objective(Protocol):
     @property
     def settings(self) -> Training: ...
 
+    def set_training_mode(self) -> None: ...
+
     def create_optimizer(self, fused: bool) -> torch.optim.Optimizer: ...
 
     def losses(self, forward: Callable[..., Any], batch: Batch, step: int) -> Terms:
@@ -37,7 +38,7 @@ class Trainer:
         compute = world.compute
         self.network = compute.place(objective.network)
         self.replica = world.replicate(self.network)
-        set_training_mode(self.network)
+        objective.set_training_mode()
         self.forward = torch.compile(self.replica) if compile else self.replica
         # A fused optimizer also lets the loss scaler skip a step without asking the host.
         self.optimizer = objective.create_optimizer(fused=compute.device.type in ("cpu", "cuda"))

@@ -46,8 +46,8 @@ def contrastive_losses(
 
     terms = {}
     if settings.pp_weight:
-        quota = int(settings.pp_pixels * settings.pp_hard_share + 1e-3)  # so that 0.33333 of 30 is 10
-        chosen, valid = sample_pixels(classes, predicted.flatten() != classes, class_count, settings.pp_pixels, quota)
+        hard = predicted.flatten() != classes
+        chosen, valid = sample_pixels(classes, hard, class_count, settings.pp_pixels, settings.pp_hard_pixels)
         terms["pp"] = pixel_to_pixel(
             pixels.index_select(0, chosen.flatten()),
             [settings.pp_pixels] * class_count,

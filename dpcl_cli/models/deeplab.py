@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dpcl_cli.models.layers import resize
 from dpcl_cli.models.trunks import Trunk
 
-ASPP_RATES = (6, 12, 18)
+ASPP_RATES, PYRAMID_RATES = (6, 12, 18), (1, 2, 3)
 LOW_LEVEL_WIDTH = 48
 
 
@@ -26,12 +26,12 @@ def _conv_norm_relu(inputs: int, outputs: int, kernel: int, dilation: int = 1, b
 
 
 class Aspp(nn.Module):
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, rates: tuple[int, ...]) -> None:
         super().__init__()
         self.pooled = nn.Sequential(*_conv_norm_relu(inputs, width, 1))
         self.branches = nn.ModuleList(
             nn.Sequential(*_conv_norm_relu(inputs, width, kernel, rate))
-            for kernel, rate in [(1, 1), *((3, rate) for rate in ASPP_RATES)]
+            for kernel, rate in [(1, 1), *((3, rate) for rate in rates)]
         )
         self.merge = nn.Sequential(*_conv_norm_relu((len(self.branches) + 1) * width, width, 1))
 
@@ -43,14 +43,17 @@ class Aspp(nn.Module):
 
 
 class DeepLabV3Plus(nn.Module):
-    """Takes images in [-1, 1]. With `normalise`, it first brings them to the statistics that the trunk expects."""
+    """Takes images in [-1, 1]. With `normalise`, it first brings them to the statistics that the trunk expects.
+
+    As a `pyramid`, it adds the stages between the top and the low level to ASPP's output on the way up.
+    """
 
     input_gain: Tensor
     input_offset: Tensor
     prototypes: Tensor
     prototype_batches: Tensor
 
-    def __init__(self, trunk: Trunk, class_count: int, width: int = 256, normalise: bool = False) -> None:
+    def __init__(self, trunk: Trunk, class_count: int, width: int, normalise: bool, pyramid: bool) -> None:
         super().__init__()
         mean, std = torch.tensor([trunk.mean, trunk.std] if normalise else [(0.5,) * 3] * 2)[:, :, None, None]
         self.register_buffer("input_gain", 0.5 / std)
@@ -58,7 +61,13 @@ class DeepLabV3Plus(nn.Module):
         self.register_buffer("prototypes", torch.zeros(class_count, width))
         self.register_buffer("prototype_batches", torch.zeros(class_count, dtype=torch.int64))
         self.trunk = trunk
-        self.aspp = Aspp(trunk.channels[-1], width)
+        # With aligned corners a map's offset depends on the image's size, which matters at stride 32 on small crops.
+        self.align_corners = not pyramid
+        self.aspp = Aspp(trunk.channels[-1], width, PYRAMID_RATES if pyramid else ASPP_RATES)
+        between = reversed(range(trunk.low_stage + 1, len(trunk.channels) - 1)) if pyramid else ()
+        self.skips = nn.ModuleDict(
+            {str(stage): nn.Sequential(*_conv_norm_relu(trunk.channels[stage], width, 1)) for stage in between}
+        )
         self.low_level = nn.Sequential(*_conv_norm_relu(trunk.channels[trunk.low_stage], LOW_LEVEL_WIDTH, 1))
         self.decoder = nn.Sequential(
             *_conv_norm_relu(LOW_LEVEL_WIDTH + width, width, 3), *_conv_norm_relu(width, width, 3)
@@ -78,12 +87,19 @@ class DeepLabV3Plus(nn.Module):
     def feature_side(self, image_side: int) -> int:
         return (image_side + self.trunk.low_stride - 1) // self.trunk.low_stride
 
+    def resize(self, x: Tensor, size: tuple[int, ...]) -> Tensor:
+        """As the network resizes its own maps; so must its outputs be."""
+        return resize(x, size, self.align_corners)
+
     def forward(self, image: Tensor) -> Segmentation:
         stages = self.trunk(image * self.input_gain + self.input_offset)
         size = (self.feature_side(image.shape[2]), self.feature_side(image.shape[3]))
         low = self.low_level(stages[self.trunk.low_stage])
         if torch.compiler.is_exporting() or low.shape[2:] != size:
-            low = resize(low, size)
-        z = self.decoder(torch.cat([low, resize(self.aspp(stages[-1]), size)], 1))
+            low = self.resize(low, size)
+        context = self.aspp(stages[-1])
+        for stage, skip in self.skips.items():
+            context = skip(stages[int(stage)]) + self.resize(context, stages[int(stage)].shape[2:])
+        z = self.decoder(torch.cat([low, self.resize(context, size)], 1))
         aux_logits = self.auxiliary(stages[self.trunk.aux_stage]) if self.training else None
         return Segmentation(z, self.classifier(z), aux_logits)

@@ -25,9 +25,8 @@ def freeze_stages(trunk: Trunk, count: int, side: int) -> None:
         parameter.requires_grad_(is_used and not is_frozen)
 
 
-def set_training_mode(network: nn.Module) -> None:
-    """Training mode, except for frozen batch norms, which keep their statistics."""
-    network.train()
-    for module in network.modules():
-        if isinstance(module, nn.modules.batchnorm._BatchNorm) and module.affine and not module.weight.requires_grad:
-            module.eval()
+def keep_statistics(trunk: Trunk, everywhere: bool) -> None:
+    """Put back in evaluation mode the trunk's frozen batch norms, or all of them."""
+    for module in trunk.modules():
+        if isinstance(module, nn.modules.batchnorm._BatchNorm):
+            module.train(not everywhere and all(parameter.requires_grad for parameter in module.parameters()))

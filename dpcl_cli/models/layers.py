@@ -45,7 +45,7 @@ class FewOutputConv(nn.Conv2d):
         return F.pixel_shuffle(F.conv2d(padded, weight, bias, stride=side), side)
 
 
-def resize(x: Tensor, size: tuple[int, ...] | torch.Size, align_corners: bool = True) -> Tensor:
+def resize(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
     """Bilinear resampling in the tensor's own precision, which autocast would raise to float32."""
     if x.device.type != "cuda":
         return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)

@@ -11,9 +11,11 @@ from dpcl_cli.models.trunks import Trunk
 
 
 class TimmTrunk(Trunk):
-    """A convolutional network runs at output stride 16 where it can. One with position embeddings gets a `window`."""
+    """If `dilated`, at output stride 16 where it can be. A network with position embeddings gets a `window`."""
 
-    def __init__(self, name: str, crop_size: int, pretrained: bool = False, file: str | None = None) -> None:
+    def __init__(
+        self, name: str, crop_size: int, dilated: bool, pretrained: bool = False, file: str | None = None
+    ) -> None:
         super().__init__()
         config = timm.models.get_pretrained_cfg(name)
         self.mean, self.std = config.mean, config.std
@@ -25,10 +27,10 @@ class TimmTrunk(Trunk):
             self.window = crop_size
             self.network, self.input_size = _create_fixed_size(name, crop_size, config.input_size[-1], options)
         else:
-            self.network = _create_dilated(name, options)
+            self.network = _create_dilated(name, options) if dilated else timm.create_model(name, **options)
 
         self.channels = tuple(self.network.feature_info.channels())
-        strides = self.network.feature_info.reduction()
+        self.strides = strides = tuple(self.network.feature_info.reduction())
         if len(set(strides)) == 1:  # a plain transformer: an early block stands in for the fine features
             self.low_stage, self.low_stride = (len(strides) - 1) // 4, 4
         else:

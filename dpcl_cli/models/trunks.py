@@ -1,5 +1,6 @@
-"""The paper's three backbones: torchvision's, at output stride 16."""
+"""The paper's three backbones: torchvision's, at output stride 16 when they are dilated."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torchvision
@@ -18,6 +19,8 @@ class Trunk(nn.Module):
     """Returns the output of each of its stages. The last is the top; two others feed the heads."""
 
     channels: tuple[int, ...]
+    strides: tuple[int, ...]
+    """Of the stages, if the trunk is not dilated."""
     low_stage: int
     aux_stage: int = -2
     low_stride: int
@@ -52,12 +55,14 @@ def _dilate(stage: nn.Module, every_conv: bool = False) -> None:
 
 class ResNet50(Trunk):
     channels, low_stage, low_stride = (256, 512, 1024, 2048), 0, 4
+    strides = (4, 8, 16, 32)
 
-    def __init__(self) -> None:
+    def __init__(self, dilated: bool) -> None:
         super().__init__()
         self.network = torchvision.models.resnet50()
         del self.network.fc
-        _dilate(self.network.layer4, every_conv=True)
+        if dilated:
+            _dilate(self.network.layer4, every_conv=True)
 
     def stages(self) -> list[list[nn.Module]]:
         net = self.network
@@ -66,12 +71,14 @@ class ResNet50(Trunk):
 
 class MobileNetV2(Trunk):
     channels, low_stage, low_stride = (24, 32, 96, 320, 1280), 1, 8
+    strides = (4, 8, 16, 32, 32)
 
-    def __init__(self) -> None:
+    def __init__(self, dilated: bool) -> None:
         super().__init__()
         self.network = torchvision.models.mobilenet_v2()
         del self.network.classifier
-        _dilate(self.network.features[14])
+        if dilated:
+            _dilate(self.network.features[14])
 
     def stages(self) -> list[list[nn.Module]]:
         layers = list(self.network.features)
@@ -80,16 +87,22 @@ class MobileNetV2(Trunk):
 
 class ShuffleNetV2(Trunk):
     channels, low_stage, low_stride = (116, 232, 464, 1024), 0, 8
+    strides = (8, 16, 32, 32)
 
-    def __init__(self) -> None:
+    def __init__(self, dilated: bool) -> None:
         super().__init__()
         self.network = torchvision.models.shufflenet_v2_x1_0()
         del self.network.fc
-        _dilate(self.network.stage4)
+        if dilated:
+            _dilate(self.network.stage4)
 
     def stages(self) -> list[list[nn.Module]]:
         net = self.network
         return [[net.conv1, net.maxpool, net.stage2], [net.stage3], [net.stage4], [net.conv5]]
 
 
-PAPER_TRUNKS: dict[str, type[Trunk]] = {"resnet50": ResNet50, "mobilenetv2": MobileNetV2, "shufflenetv2": ShuffleNetV2}
+PAPER_TRUNKS: dict[str, Callable[[bool], Trunk]] = {
+    "resnet50": ResNet50,
+    "mobilenetv2": MobileNetV2,
+    "shufflenetv2": ShuffleNetV2,
+}

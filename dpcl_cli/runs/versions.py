@@ -18,7 +18,7 @@ from dpcl_cli.runs.files import PARTIAL_SUFFIX, hash_file, hash_json, read_json,
 from dpcl_cli.runs.run import Run
 
 STAGES = ("ssdp", "styles", "seg", "eval", "tta")
-WEIGHTS = "weights.safetensors"
+WEIGHTS, CENTRES, RESULTS = "weights.safetensors", "centres.safetensors", "results.json"
 CHECKPOINTS = "checkpoint"
 RECORD_KEYS = {"state", "settings", "inputs", "recipe", "files", "result"}
 

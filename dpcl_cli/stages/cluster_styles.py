@@ -14,8 +14,8 @@ from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style, style_of
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.files import write_bytes
-from dpcl_cli.runs.versions import Version
-from dpcl_cli.stages.loading import CENTRES, load_projector
+from dpcl_cli.runs.versions import CENTRES, Version
+from dpcl_cli.stages.loading import load_projector
 from dpcl_cli.stages.plan import Outcome, Plan, settings_of
 from dpcl_cli.stages.sources import dataset_reference, open_source
 

@@ -7,14 +7,13 @@ from typing import Any
 
 from dpcl_cli.method.metrics import mean_of_known
 from dpcl_cli.runs.files import read_json, write_json, write_text
-from dpcl_cli.runs.versions import Version
+from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.stages.model import TrainedModel
 from dpcl_cli.stages.plan import Outcome
 from dpcl_cli.stages.published import published_scores
 from dpcl_cli.stages.tally import Tally, tally_target
 from dpcl_cli.stages.targets import Selection, targets_of
 
-RESULTS = "results.json"
 NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
 
 

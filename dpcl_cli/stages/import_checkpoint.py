@@ -18,8 +18,7 @@ from dpcl_cli.method.style import Style
 from dpcl_cli.models.release_layout import release_backbone, rename_projector, rename_segmenter
 from dpcl_cli.recipes import DEFAULTS, Values
 from dpcl_cli.runs.files import write_bytes
-from dpcl_cli.runs.versions import WEIGHTS, Inputs, Version
-from dpcl_cli.stages.loading import CENTRES
+from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Inputs, Version
 from dpcl_cli.stages.plan import Outcome, Plan
 
 STYLE_CHANNELS = 128

@@ -8,10 +8,9 @@ from dpcl_cli.engine.predictor import Predictor, Projection
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import Projector
-from dpcl_cli.runs.versions import WEIGHTS, Version
+from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Version
 from dpcl_cli.stages.plan import Plan, settings_of
 
-CENTRES = "centres.safetensors"
 
 
 def load_projector(version: Version, compute: Compute) -> Projector:

@@ -12,8 +12,7 @@ from dpcl_cli.data.classes import IGNORE, class_colors
 from dpcl_cli.data.pictures import colorize, contact_sheet, write_label, write_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
-from dpcl_cli.runs.versions import Version
-from dpcl_cli.stages.evaluate import RESULTS
+from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.stages.image_files import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
 from dpcl_cli.stages.model import choose_model
 from dpcl_cli.stages.plan import Outcome, Plan

@@ -52,7 +52,7 @@ def _newest_suitable(plan: Plan, candidates: list[Version], exact: bool) -> Vers
             for values in (plan.recipe.values, record["recipe"]["values"])
         )
         # What was made under this recipe suits it, whatever flags were added then.
-        stated = set() if plan.recipe.automatic or (from_recipe == its_recipe and not imported) else set(from_recipe)
+        stated = set() if plan.recipe.automatic or from_recipe == its_recipe else set(from_recipe)
         stated = (stated - {"ssdp.steps"}) | {key for key in plan.overrides if key.startswith(prefix)}
         wanted = plan.differences(prefix)
         return all(record["settings"].get(key, DEFAULTS[key]) == wanted.get(key, DEFAULTS[key]) for key in stated)

@@ -6,10 +6,8 @@ from typing import Any
 from dpcl_cli.recipes import DEFAULTS, Values
 from dpcl_cli.runs.files import read_json
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.versions import Version
+from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.stages.status import status
-
-RESULTS = "results.json"
 
 
 @dataclass(frozen=True, eq=False)
