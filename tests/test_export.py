@@ -1,0 +1,153 @@
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+import dpcl_cli
+from dpcl_cli.config import Predict, Seg
+from dpcl_cli.data.classes import class_colors
+from dpcl_cli.data.images import resize_image
+from dpcl_cli.engine import onnx_graph
+from dpcl_cli.engine.compute import Compute
+from dpcl_cli.engine.networks import build_segmenter
+from dpcl_cli.engine.onnx_check import check_graph
+from dpcl_cli.engine.predictor import Predictor, Projection
+from dpcl_cli.engine.traceable import resize_pixels
+from dpcl_cli.method.style import Style
+from dpcl_cli.models.projectors import LiteProjector
+from dpcl_cli.models.trunks import Trunk
+from tests.conftest import Dpcl
+
+VIEWS = ("--set", "predict.scales=[0.7,1]", "--set", "predict.flip=true", "--set", "predict.height=45")
+
+
+@pytest.fixture(scope="module")
+def exported(trained_original, tmp_path_factory):
+    """The run and the result of one real export, which is slow."""
+    dpcl = Dpcl(shutil.copytree(trained_original, tmp_path_factory.mktemp("exported") / "run"))
+    return dpcl, dpcl("export", *VIEWS, "--set", "tta.mode=c")
+
+
+@pytest.fixture
+def graph(exported, monkeypatch):
+    """That export's file, which further exports now take for their own."""
+    content = Path(exported[1]["path"]).read_bytes()
+    monkeypatch.setattr(onnx_graph, "build_graph", lambda *_: content)
+    return content
+
+
+class WindowedTrunk(Trunk):
+    channels, low_stage, low_stride, window = (4, 4), 0, 4, 45
+
+    def __init__(self):
+        super().__init__()
+        self.network = nn.Sequential(nn.Conv2d(3, 4, 5, 4, 2), nn.Conv2d(4, 4, 3, 2, 1))
+
+    def stages(self):
+        return [[layer] for layer in self.network]
+
+
+def windowed_predictor(centre_count=2, fuse=True):
+    """Its first class wins everywhere. The black frame that is traced is nearest to the first centre."""
+    torch.manual_seed(0)
+    segmenter = build_segmenter(WindowedTrunk(), Seg(decoder_width=8), class_count=5, projected=True)
+    segmenter.prototypes.normal_()
+    segmenter.prototype_batches[:4] = 1
+    segmenter.classifier.bias.data[0] = 100
+    centres = Style(*torch.tensor([[-1, 0.2], [0.001, 0.3]])[:, :centre_count, None].repeat(1, 1, 3))
+    projection = Projection(LiteProjector(2, 0).eval(), centres, Compute(torch.device("cpu")), 2**22)
+    return Predictor(projection, segmenter, Predict(fuse=fuse), seed=0)
+
+
+@pytest.fixture(scope="module")
+def windowed_graph():
+    return onnx_graph.build_graph(windowed_predictor(), {})
+
+
+def test_export_writes_one_checked_file_and_says_what_it_leaves_out(exported):
+    dpcl, result = exported
+    assert result["path"] == str(dpcl.run / "model.onnx")
+    assert [file.name for file in dpcl.run.glob("*onnx*")] == ["model.onnx"]
+    assert [(check["height"] % 2, check["width"] % 2) for check in result["checks"]] == [(0, 0), (1, 1)]
+    assert all(check["agreement"] >= 0.999 for check in result["checks"])
+    (notice,) = dpcl.said.splitlines()
+    assert "leaves out test-time adaptation (c)" in notice
+    assert "4,194,304 pixels" in notice
+
+
+def test_the_file_describes_itself_and_not_the_installation(exported, graph):
+    metadata = onnxruntime.InferenceSession(graph).get_modelmeta().custom_metadata_map
+    entries = {key: json.loads(text) for key, text in metadata.items()}
+    record = json.loads((exported[0].run / "seg/v1/stage.json").read_text())
+    assert entries["classes"] == record["result"]["classes"]
+    assert entries["colors"] == class_colors(entries["classes"]).tolist()
+    assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
+    assert entries["predict"] == {"height": 45, "scales": [0.7, 1], "flip": True, "fuse": True}
+    assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
+
+
+@pytest.mark.parametrize("size", [(1, 1), (33, 47), (500, 3)])
+def test_any_size_gives_class_ids_at_that_size(graph, size):
+    image = np.zeros((*size, 3), np.uint8)
+    classes, probabilities = onnxruntime.InferenceSession(graph).run(["classes", "probabilities"], {"image": image})
+    assert (classes.shape, classes.dtype) == (size, np.uint8)
+    np.testing.assert_allclose(probabilities.sum(0), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(("out", "written"), [(".", "model.onnx"), ("new/street.onnx", "new/street.onnx")])
+def test_out_is_a_folder_or_a_file(trained, graph, out, written):
+    assert trained("export", *VIEWS, "--out", out)["path"] == str(Path(written))
+    assert Path(written).read_bytes() == graph
+
+
+def test_a_file_that_disagrees_replaces_nothing(trained, graph):
+    (trained.run / "model.onnx").write_text("earlier")
+    before = set(trained.run.iterdir())
+    assert "must reach 99.9%" in trained.refuses("export", *VIEWS, "--set", "predict.fuse=false")
+    assert set(trained.run.iterdir()) == before
+    assert (trained.run / "model.onnx").read_text() == "earlier"
+
+
+def test_a_failure_of_the_exporter_is_told_by_its_cause(trained, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("A page of advice") from NotImplementedError("No such operator\nin this opset")
+
+    monkeypatch.setattr(onnx_graph, "build_graph", fail)
+    assert "seg/v1 cannot be exported (No such operator)" in trained.refuses("export")
+    assert not (trained.run / "model.onnx").exists()
+
+
+def test_weights_too_large_for_one_file_are_refused(trained, monkeypatch):
+    monkeypatch.setattr("dpcl_cli.stages.export.MAX_FILE_BYTES", 2**20)
+    assert "smaller --backbone" in trained.refuses("export")
+
+
+def test_a_missing_extra_is_named(trained, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxscript", None)
+    assert "'export' extra" in trained.refuses("export")
+
+
+def test_the_graph_slides_windows_and_chooses_centres(windowed_graph):
+    for check in check_graph(windowed_graph, windowed_predictor(), [(9, 5), (45, 45), (33, 47), (131, 200)]):
+        assert check.probability_agreement > 0.99999, check
+
+
+@pytest.mark.parametrize("change", [{"centre_count": 1}, {"fuse": False}])
+def test_the_check_fails_another_model_though_one_class_wins_everywhere(windowed_graph, change):
+    (check,) = check_graph(windowed_graph, windowed_predictor(**change), [(40, 60)])
+    assert check.agreement == 1
+    assert not check.passed
+
+
+@pytest.mark.parametrize("size", [(60, 90), (30, 45), (23, 34), (59, 88), (61, 92), (150, 225)])
+def test_resizing_follows_opencv(size):
+    pixels = np.random.default_rng(0).integers(0, 256, (60, 90, 3), np.uint8)
+    difference = resize_pixels(torch.from_numpy(pixels), *size).numpy().astype(int) - resize_image(pixels, size)
+    assert np.abs(difference).max() <= 1
+    assert np.mean(difference != 0) < (0.01 if size[0] <= 60 else 0.2)
