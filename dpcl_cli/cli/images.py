@@ -10,7 +10,7 @@ from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, Shared, command, option
 from dpcl_cli.errors import DpclError
 
 PATHS_HELP = "Image files, or folders to search for them."
-Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help=PATHS_HELP)]
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH", help=PATHS_HELP)]
 Height = Annotated[int | None, option("--height", "N", "Resize images to this height for the network.")]
 
 
@@ -50,7 +50,7 @@ def project(
 @command("tta", DISTRIBUTED, "img.png --mode c+e\n  dpcl tta --targets cityscapes --mode c,tent --steps 3")
 def tta(
     shared: Shared,
-    paths: Annotated[list[Path] | None, typer.Argument(metavar="[PATH...]", help=PATHS_HELP)] = None,
+    paths: Annotated[list[Path] | None, typer.Argument(metavar="PATH", help=PATHS_HELP)] = None,
     targets: options.Targets = None,
     mode: Annotated[str | None, option("--mode", "c|e|c+e|tent", "With --targets, a list. Default there: all.")] = None,
     steps: Annotated[int | None, option("--steps", "N", "Gradient steps per image.")] = None,

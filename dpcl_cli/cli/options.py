@@ -102,7 +102,8 @@ def command(name: str, shared: tuple[str, ...], example: str) -> Callable[[Calla
         parameters = own + [inspect.signature(Shared).parameters[key] for key in shared]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(name, help=function.__doc__, epilog=f"\b\nExample:\n  dpcl {name} {example}".rstrip())(call)
+        epilog = f"\b\nExample:\n  dpcl {name} {example}".rstrip()
+        app.command(name, help=function.__doc__, short_help=function.__doc__, epilog=epilog)(call)
         return function
 
     return register

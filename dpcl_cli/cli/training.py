@@ -27,7 +27,7 @@ def _describe(version: "Version") -> dict[str, Any]:
 def prepare(
     shared: Shared,
     kind: Annotated[str, typer.Argument(metavar="KIND", help=KINDS)],
-    path: Annotated[Path | None, typer.Argument(metavar="[PATH]", help="The unpacked folder, or its parent.")] = None,
+    path: Annotated[Path | None, typer.Argument(metavar="PATH", help="The unpacked folder, or its parent.")] = None,
     name: Annotated[
         str | None, option("--as", "NAME", "Its name in the run. Default: the kind, or the folder's.")
     ] = None,

@@ -1,6 +1,8 @@
 """Layers that compute what torch's own do, faster on channels-last tensors."""
 
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -23,16 +25,29 @@ class InstanceNorm(nn.Module):
         return torch.cat([F.batch_norm(one, None, None, training=True, eps=NORM_EPSILON) for one in x.split(1)])
 
 
-class FewOutputConv(nn.Conv2d):
-    """A reflect-padded convolution to a few channels, which alone would leave most vector lanes idle.
+class ReflectingConv(nn.Conv2d):
+    """A convolution that keeps the size by mirroring the edges."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int) -> None:
+        super().__init__(inputs, outputs, kernel)
+
+    def pad(self, x: Tensor) -> Tensor:
+        margins = (self.kernel_size[0] // 2,) * 4
+        # Padded as a volume, the tensor stays channels-last on every device.
+        with _own_precision(x):
+            return F.pad(x.permute(0, 2, 3, 1)[:, None], (0, 0, *margins), "reflect")[:, 0].permute(0, 3, 1, 2)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(self.pad(input))
+
+
+class FewOutputConv(ReflectingConv):
+    """For a few output channels, which alone would leave most vector lanes idle.
 
     It computes a square of neighbouring pixels at once, as the channels of one strided convolution.
     """
 
     SQUARE = 4
-
-    def __init__(self, inputs: int, outputs: int, kernel: int) -> None:
-        super().__init__(inputs, outputs, kernel, padding=kernel // 2, padding_mode="reflect")
 
     def forward(self, input: Tensor) -> Tensor:
         side, last = self.SQUARE, self.SQUARE - 1
@@ -41,16 +56,18 @@ class FewOutputConv(nn.Conv2d):
         assert self.bias is not None
         shifted = [F.pad(self.weight, (x, last - x, y, last - y)) for y in range(side) for x in range(side)]
         weight, bias = torch.stack(shifted, 1).flatten(0, 1), self.bias.repeat_interleave(side * side)
-        padded = F.pad(input, self._reversed_padding_repeated_twice, mode="reflect")
-        return F.pixel_shuffle(F.conv2d(padded, weight, bias, stride=side), side)
+        return F.pixel_shuffle(F.conv2d(self.pad(input), weight, bias, stride=side), side)
 
 
 def resize(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
-    """Bilinear resampling in the tensor's own precision, which autocast would raise to float32."""
-    if x.device.type != "cuda":
+    with _own_precision(x):
         return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)
-    with torch.autocast("cuda", enabled=False):
-        return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)
+
+
+def _own_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Autocast would pad and resample in float32, and copy the tensor there and back."""
+    mixed = x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if mixed else nullcontext()
 
 
 def fold_batch_norms(module: nn.Module) -> None:

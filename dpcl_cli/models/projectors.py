@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from dpcl_cli.models.layers import FewOutputConv, InstanceNorm, resize
+from dpcl_cli.models.layers import FewOutputConv, InstanceNorm, ReflectingConv, resize
 
 
 class Projector(nn.Module):
@@ -18,10 +18,6 @@ class Projector(nn.Module):
 class Residual(nn.Sequential):
     def forward(self, input: Tensor) -> Tensor:
         return input + super().forward(input)
-
-
-def _reflecting(inputs: int, outputs: int, kernel: int) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, padding_mode="reflect")
 
 
 def _halving(inputs: int, outputs: int) -> nn.Conv2d:
@@ -42,11 +38,11 @@ class PaperProjector(Projector):
     def __init__(self, width: int = 64, blocks: int = 9) -> None:
         super().__init__()
         deep = 4 * width
-        self.encoder = nn.Sequential(*_normed(_reflecting(3, width, 7)), *_normed(_halving(width, 2 * width)))
+        self.encoder = nn.Sequential(*_normed(ReflectingConv(3, width, 7)), *_normed(_halving(width, 2 * width)))
         self.decoder = nn.Sequential(
             *_normed(_halving(2 * width, deep)),
             *(
-                Residual(*_normed(_reflecting(deep, deep, 3)), _reflecting(deep, deep, 3), InstanceNorm())
+                Residual(*_normed(ReflectingConv(deep, deep, 3)), ReflectingConv(deep, deep, 3), InstanceNorm())
                 for _ in range(blocks)
             ),
             *_normed(_doubling(deep, 2 * width)),
@@ -79,7 +75,7 @@ class LiteProjector(Projector):
             nn.ReLU(inplace=True),
             _halving(width, deep),
             nn.ReLU(inplace=True),
-            *(Residual(*_normed(_reflecting(deep, deep, 3)), _reflecting(deep, deep, 3)) for _ in range(blocks)),
+            *(Residual(*_normed(ReflectingConv(deep, deep, 3)), ReflectingConv(deep, deep, 3)) for _ in range(blocks)),
             output,
         )
 

@@ -12,7 +12,6 @@ from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Version
 from dpcl_cli.stages.plan import Plan, settings_of
 
 
-
 def load_projector(version: Version, compute: Compute) -> Projector:
     projector = build_projector(settings_of(version).ssdp)
     projector.load_state_dict(read_tensors(version.file(WEIGHTS)))

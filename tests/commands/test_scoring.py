@@ -1,9 +1,11 @@
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+from safetensors.torch import load_file
 from sklearn.metrics import jaccard_score
 
 from dpcl_cli.engine import scoring
@@ -95,3 +97,16 @@ def test_the_table_of_modes_and_steps_agrees_with_evaluate(trained):
     for mode, steps in (("none", 0), ("c", 1), ("tent", 2)):
         result = trained("evaluate", "--tta", mode, "--limit", 2, "--set", f"tta.steps={steps or 1}")
         assert result["mean_miou"] == pytest.approx(by_case[mode, steps])
+
+
+def test_the_dinov2_recipe_runs_with_a_tiny_transformer_in_its_place(prepared, monkeypatch):
+    import timm
+
+    tiny = partial(timm.create_model, embed_dim=24, num_heads=2)
+    monkeypatch.setattr(timm, "create_model", tiny)
+    small = "ssdp.steps=1 ssdp.frame_height=32 ssdp.frame_width=32 seg.steps=2 seg.batch_size=2 seg.crop.size=42 seg.decoder_width=8 seg.contrast.warmup_steps=0"
+    options = [word for assignment in small.split() for word in ("--set", assignment)]
+    results = prepared("run", "--recipe", "gtav-dinov2", "--source", "town", "--targets", "town", "--weights", "none", "--tta", "c+e", *options)
+    assert np.sum(results["targets"]["town"]["confusion"]) == sum(miniatures.class_pixels([4, 5]).values())
+    biases = load_file(prepared.run / "seg/v1/weights.safetensors")  # they start at zero
+    assert [bool(biases[f"trunk.network.model.blocks.{block}.norm1.bias"].any()) for block in (7, 8)] == [False, True]

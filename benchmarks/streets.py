@@ -1,0 +1,84 @@
+"""Trains the streets recipes on PATH/idda, scores them on the other datasets there, and prints Markdown tables.
+
+Everything goes through the `dpcl` command into one run, so an interrupted call continues and a repeated one is quick.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+RECIPES = ("streets-baseline", "streets-dpcl", "streets")
+REAL, RAIN = ("kitti", "camvid"), "idda-rain"
+LOSSES = ("pp", "pc", "ic", "div")
+
+# Each takes one part out of `streets`.
+ABLATIONS: dict[str, list[str]] = {}
+
+Scores = dict[str, float]
+
+
+class Study:
+    def __init__(self, run: Path, weights: str) -> None:
+        self.run, self.weights = run, weights
+
+    def dpcl(self, *arguments: object) -> Any:
+        command = [sys.executable, "-m", "dpcl_cli", *map(str, arguments), "--run", str(self.run), "--json"]
+        result = subprocess.run(command, stdout=subprocess.PIPE, check=False)
+        if result.returncode:
+            sys.exit(result.returncode)
+        return json.loads(result.stdout)
+
+    def scores(self, recipe: str, seed: int, changes: list[str], adapt: bool) -> dict[str, Scores]:
+        """mIoU by target, for each adaptation mode."""
+        options = ["--recipe", recipe, "--seed", seed, *(word for change in changes for word in ("--set", change))]
+        results = self.dpcl("run", *options, "--weights", self.weights, "--targets", ",".join([*REAL, RAIN]))
+        by_mode = {"none": {name: scores["miou"] for name, scores in results["targets"].items()}}
+        if adapt:
+            versions = results["versions"]
+            chosen = [word for stage in ("seg", "styles") if stage in versions for word in (f"--{stage}", versions[stage])]
+            rows = self.dpcl("tta", *options, *chosen, "--targets", ",".join(REAL))["results"]
+            by_mode |= {row["mode"]: row["miou"] for row in rows[1:]}
+        return by_mode
+
+
+def _row(titles: list[str], seeds: list[Scores]) -> str:
+    columns = [[scores[name] for scores in seeds if name in scores] for name in (*REAL, RAIN)]
+    columns.insert(2, [fmean(scores[name] for name in REAL) for scores in seeds])
+    cells = [f"{fmean(v):.1f} ± {stdev(v):.1f}" if len(v) > 1 else "".join(f"{one:.1f}" for one in v) for v in columns]
+    return f"| {' | '.join([*titles, *cells])} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="just streets", description=__doc__)
+    parser.add_argument("path", type=Path, help=f"the folder that holds idda, {RAIN}, {' and '.join(REAL)}")
+    parser.add_argument("--weights", help="default: PATH/../weights/tf_efficientnet_lite0.safetensors, else timm's hub")
+    parser.add_argument("--run", type=Path, default=Path("runs/streets"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--recipes", nargs="+", default=RECIPES)
+    parser.add_argument("--ablate", action="store_true", help="run the ablation of `streets` in place of the recipes")
+    arguments = parser.parse_args()
+    beside = arguments.path.resolve().parent / "weights/tf_efficientnet_lite0.safetensors"
+    study = Study(arguments.run, arguments.weights or (str(beside) if beside.is_file() else "imagenet"))
+    for name in ("idda", RAIN, *REAL):
+        study.dpcl("prepare", "folder", arguments.path / name, "--as", name)
+
+    rows = []
+    if arguments.ablate:
+        for title, changes in {"Nothing": [], **ABLATIONS}.items():
+            seeds = [study.scores("streets", seed, changes, adapt=False)["none"] for seed in arguments.seeds]
+            rows.append(_row([title], seeds))
+    else:
+        for recipe in arguments.recipes:
+            runs = [study.scores(recipe, seed, [], adapt=True) for seed in arguments.seeds]
+            rows += [_row([f"`{recipe}`", f"`{mode}`"], [run[mode] for run in runs]) for mode in runs[0]]
+    titles = ["Taken out"] if arguments.ablate else ["Recipe", "Adaptation"]
+    print(f"| {' | '.join([*titles, *REAL, 'Streets score', RAIN])} |\n|{'---|' * len(titles)}{'--:|' * 4}")
+    print("\n".join(rows))
+
+
+if __name__ == "__main__":
+    main()

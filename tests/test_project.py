@@ -1,0 +1,100 @@
+"""The shape of the project, and that its manual tells the truth."""
+
+import ast
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from docs.generate import pages
+from dpcl_cli.cli.main import app
+from dpcl_cli.engine import scoring
+from dpcl_cli.recipes import DEFAULTS, descriptions
+from tests.conftest import TINY
+from tests.data import miniatures
+
+ROOT = Path(__file__).parents[1]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = ["__init__", "__main__", "cli", "api", "stages", "engine", "method", "models", "data", "runs"]
+
+
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    def depth(name):
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+    for file in ROOT.glob("dpcl_cli/**/*.py"):
+        layer = file.relative_to(ROOT).with_suffix("").parts[1]
+        for package, inner in ((*name.split("."), "")[:2] for name in imports_of(file)):
+            assert package != "dpcl_cli" or depth(inner) >= depth(layer), f"{file} imports {inner}"
+            assert package != "dpcl_cli" or layer != "models" or inner == "models", f"{file} imports {inner}"
+            assert package != "torch" or depth(layer) < depth("data"), f"{file} imports torch"
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["train-seg", "--help"], ["status"]])
+def test_help_and_status_import_nothing_heavy(trained, arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "dpcl_cli", *arguments]
+    report = subprocess.run(command, env={"DPCL_RUN": str(trained.run), "PYTHONPATH": str(ROOT)}, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in report.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"torch", "numpy", "pydantic", "cv2"}
+
+
+@pytest.mark.parametrize("name", [command.name for command in app.registered_commands])
+def test_every_help_has_an_example_with_real_options(dpcl, name):
+    text, example = dpcl.invoke(name, "--help").stdout.split("Example:")
+    assert f"dpcl {name}" in example
+    assert all(flag in text for flag in re.findall(r"--[\w-]+", example))
+
+
+def test_generated_pages_are_current():
+    assert all(descriptions().values())
+    assert all(file.read_text() == text for file, text in pages().items()), "run `just docs`"
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_links_and_settings_in_the_manual_exist(page):
+    text = page.read_text()
+    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    named = re.findall(r"[` ]((?:ssdp|styles|seg|tta|predict|evaluate|runtime)\.[a-z_.]*[a-z])", text)
+    assert [name for name in named if not any(key.startswith(name) for key in DEFAULTS)] == []
+
+
+def test_the_method_page_names_real_functions():
+    table = (ROOT / "docs/method.md").read_text().split("## Where each equation is")[1].split("##")[0]
+    functions = re.findall(r"`(\w+)\.(\w+)`", table)
+    assert functions and all(hasattr(importlib.import_module(f"dpcl_cli.method.{module}"), name) for module, name in functions)
+
+
+def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
+    """On miniature datasets and with tiny networks. `.ci/run` runs its `just` commands and the real demo."""
+    monkeypatch.setattr(scoring, "MAPILLARY_SIDE", 64)
+    miniatures.save(Path("photos/street.png"), miniatures.photo(0))
+    lines = re.findall(r"^(?:\$ )?dpcl (.*)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert len(lines) > 8
+    for command, *arguments in (shlex.split(line, comments=True) for line in lines):
+        if command == "prepare":
+            arguments = [arguments[0], getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0]), "--recipe", TINY]
+        result = dpcl.invoke(command, *arguments)
+        assert result.exit_code == 0, result.output
+
+
+def test_the_python_example_runs(trained):
+    Path("runs").mkdir()
+    trained.run.rename("runs/demo")
+    miniatures.save(Path("street.png"), miniatures.photo(0))
+    exec((ROOT / "docs/python.md").read_text().split("```python")[1].split("```")[0], {})
+    assert Image.open("classes.png").size == Image.open("projected.png").size == (80, 48)
