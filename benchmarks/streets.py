@@ -39,7 +39,9 @@ class Study:
         by_mode = {"none": {name: scores["miou"] for name, scores in results["targets"].items()}}
         if adapt:
             versions = results["versions"]
-            chosen = [word for stage in ("seg", "styles") if stage in versions for word in (f"--{stage}", versions[stage])]
+            chosen = [
+                word for stage in ("seg", "styles") if stage in versions for word in (f"--{stage}", versions[stage])
+            ]
             rows = self.dpcl("tta", *options, *chosen, "--targets", ",".join(REAL))["results"]
             by_mode |= {row["mode"]: row["miou"] for row in rows[1:]}
         return by_mode

@@ -42,12 +42,6 @@ class Photometric(Section):
     """Hue turns by up to this share of the circle."""
     noise_variance: Share = 0.005
     """Variance of the Gaussian noise that half of the images get, on a [0, 1] scale."""
-    gamma: Share = 0
-    """The log of a random gamma lies within this distance of 0."""
-    cast: Share = 0
-    """Each colour channel is scaled by a factor within this distance of 1."""
-    blur: Annotated[float, Field(ge=0, le=16)] = 0
-    """Half of the images are blurred or sharpened, with a Gaussian of up to this many pixels."""
 
 
 class Geometric(Section):
@@ -215,8 +209,6 @@ class Tta(Section):
 class Predict(Section):
     height: Side | None = None
     """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
-    scales: Annotated[tuple[Scale, ...], Field(min_length=1, max_length=16)] = (1.0,)
-    """Average the predictions at these scales."""
     flip: bool = False
     """Average with the prediction for the mirrored image."""
     fuse: bool = True
@@ -229,7 +221,7 @@ class Evaluate(Section):
     targets: tuple[str, ...] = ()
     """Datasets to score. Default: all but the source, or else the source."""
     protocol: Literal["auto", "paper", "full"] = "auto"
-    """`auto` is `paper`, or `full` where predictions are averaged over scales or flips."""
+    """`auto` is `paper`, or `full` where predictions are averaged with their mirror images."""
     limit: Count | None = None
     """Score only the first frames of each target."""
 
@@ -283,4 +275,4 @@ class Settings(Section):
     def protocol(self) -> str:
         if self.evaluate.protocol != "auto":
             return self.evaluate.protocol
-        return "full" if self.predict.scales != (1.0,) or self.predict.flip else "paper"
+        return "full" if self.predict.flip else "paper"

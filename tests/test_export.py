@@ -24,7 +24,7 @@ from dpcl_cli.models.projectors import LiteProjector
 from dpcl_cli.models.trunks import Trunk
 from tests.conftest import Dpcl
 
-VIEWS = ("--set", "predict.scales=[0.7,1]", "--set", "predict.flip=true", "--set", "predict.height=45")
+VIEWS = ("--set", "predict.flip=true", "--set", "predict.height=45")
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_the_file_describes_itself_and_not_the_installation(exported, graph):
     assert entries["classes"] == record["result"]["classes"]
     assert entries["colors"] == class_colors(entries["classes"]).tolist()
     assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
-    assert entries["predict"] == {"height": 45, "scales": [0.7, 1], "flip": True, "fuse": True}
+    assert entries["predict"] == {"height": 45, "flip": True, "fuse": True}
     assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
 
 

@@ -47,7 +47,9 @@ def test_imports_point_down_the_layers():
 @pytest.mark.parametrize("arguments", [["--help"], ["train-seg", "--help"], ["status"]])
 def test_help_and_status_import_nothing_heavy(trained, arguments):
     command = [sys.executable, "-X", "importtime", "-m", "dpcl_cli", *arguments]
-    report = subprocess.run(command, env={"DPCL_RUN": str(trained.run), "PYTHONPATH": str(ROOT)}, capture_output=True, text=True, check=True)
+    report = subprocess.run(
+        command, env={"DPCL_RUN": str(trained.run), "PYTHONPATH": str(ROOT)}, capture_output=True, text=True, check=True
+    )
     imported = {line.rpartition("|")[2].strip() for line in report.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"torch", "numpy", "pydantic", "cv2"}
@@ -76,7 +78,9 @@ def test_links_and_settings_in_the_manual_exist(page):
 def test_the_method_page_names_real_functions():
     table = (ROOT / "docs/method.md").read_text().split("## Where each equation is")[1].split("##")[0]
     functions = re.findall(r"`(\w+)\.(\w+)`", table)
-    assert functions and all(hasattr(importlib.import_module(f"dpcl_cli.method.{module}"), name) for module, name in functions)
+    assert functions and all(
+        hasattr(importlib.import_module(f"dpcl_cli.method.{module}"), name) for module, name in functions
+    )
 
 
 def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
@@ -87,7 +91,12 @@ def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
     assert len(lines) > 8
     for command, *arguments in (shlex.split(line, comments=True) for line in lines):
         if command == "prepare":
-            arguments = [arguments[0], getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0]), "--recipe", TINY]
+            arguments = [
+                arguments[0],
+                getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0]),
+                "--recipe",
+                TINY,
+            ]
         result = dpcl.invoke(command, *arguments)
         assert result.exit_code == 0, result.output
 

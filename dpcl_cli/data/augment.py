@@ -7,7 +7,7 @@ from dpcl_cli.config import Photometric
 
 
 def augment(image: np.ndarray, settings: Photometric, rng: np.random.Generator) -> np.ndarray:
-    """A restyled copy of an 8-bit RGB image: colour jitter in a random order, the optional shifts, then noise."""
+    """A restyled copy of an 8-bit RGB image: colour jitter in a random order, then noise."""
     x = np.multiply(image, np.float32(1 / 255))
     jitters = [
         (adjust_brightness, 1, settings.brightness),
@@ -19,13 +19,6 @@ def augment(image: np.ndarray, settings: Photometric, rng: np.random.Generator) 
         adjust, neutral, reach = jitters[index]
         if reach:
             x = _clip(adjust(x, neutral + rng.uniform(-reach, reach)))
-    if settings.gamma:
-        x = cv2.pow(x, float(np.exp(rng.uniform(-settings.gamma, settings.gamma))))
-    if settings.cast:
-        x = _clip(cv2.transform(x, np.diag(1 + rng.uniform(-settings.cast, settings.cast, 3))))
-    if settings.blur and rng.random() < 0.5:
-        blurred = cv2.GaussianBlur(x, (0, 0), rng.uniform(0.2, 1) * settings.blur)
-        x = blurred if rng.random() < 0.5 else cv2.addWeighted(x, 2, blurred, -1, 0)
     if settings.noise_variance and rng.random() < 0.5:
         x = cv2.scaleAdd(_standard_normal(x.shape, rng), settings.noise_variance**0.5, x)
     return cv2.convertScaleAbs(_clip(x), alpha=255)

@@ -81,17 +81,11 @@ class Predictor:
 
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:
-        """The fused prediction, averaged over scales and flips at the size of the largest z."""
-        total = None
-        for scale in sorted(self.settings.scales, reverse=True):
-            size = [max(round(side * scale), 1) for side in image.shape[2:]]
-            scaled = image if scale == 1 else F.interpolate(image, size, mode="bilinear", antialias=scale < 1)
-            view = self._blend_windows(scaled, network)
-            if self.settings.flip:
-                view = (view + self._blend_windows(scaled.flip(3), network).flip(3)) / 2
-            total = view if total is None else total + self.network.resize(view, total.shape[2:])
-        assert total is not None
-        return total / len(self.settings.scales)
+        """The fused prediction at z's size."""
+        straight = self._blend_windows(image, network)
+        if not self.settings.flip:
+            return straight
+        return (straight + self._blend_windows(image.flip(3), network).flip(3)) / 2
 
     def _windows(self, image: Tensor) -> list[tuple[slice, slice]]:
         height, width = image.shape[2:]

@@ -37,6 +37,6 @@ def load_segmenter(version: Version) -> DeepLabV3Plus:
 def load_predictor(plan: Plan, segmenter: Version, styles: Version | None) -> Predictor:
     settings = plan.settings.predict
     if plan.settings.protocol == "paper":
-        settings = settings.model_copy(update={"scales": (1.0,), "flip": False})
+        settings = settings.model_copy(update={"flip": False})
     projection = load_projection(segmenter.upstream("ssdp"), styles, plan.world.compute, settings)
     return Predictor(projection, load_segmenter(segmenter), settings, plan.settings.seed)

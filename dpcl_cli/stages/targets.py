@@ -49,8 +49,8 @@ def model_to_score(plan: Plan, seg: str | None, styles: str | None) -> TrainedMo
 def targets_of(model: TrainedModel) -> tuple[list[Selection], Inputs]:
     """The selections for a model, and all that their scores depend on besides the settings."""
     plan = model.plan
-    if plan.settings.protocol == "paper" and plan.differences("predict.scales", "predict.flip"):
-        say("The paper protocol is single-scale, so predict.scales and predict.flip are left aside.")
+    if plan.settings.protocol == "paper" and plan.settings.predict.flip:
+        say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
     source = model.segmenter.record["inputs"].get("source", {}).get("dataset")
     selections, inputs = select_targets(plan, model.classes, source), model.inputs
     for target, _ in selections:

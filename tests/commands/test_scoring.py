@@ -106,7 +106,20 @@ def test_the_dinov2_recipe_runs_with_a_tiny_transformer_in_its_place(prepared, m
     monkeypatch.setattr(timm, "create_model", tiny)
     small = "ssdp.steps=1 ssdp.frame_height=32 ssdp.frame_width=32 seg.steps=2 seg.batch_size=2 seg.crop.size=42 seg.decoder_width=8 seg.contrast.warmup_steps=0"
     options = [word for assignment in small.split() for word in ("--set", assignment)]
-    results = prepared("run", "--recipe", "gtav-dinov2", "--source", "town", "--targets", "town", "--weights", "none", "--tta", "c+e", *options)
+    results = prepared(
+        "run",
+        "--recipe",
+        "gtav-dinov2",
+        "--source",
+        "town",
+        "--targets",
+        "town",
+        "--weights",
+        "none",
+        "--tta",
+        "c+e",
+        *options,
+    )
     assert np.sum(results["targets"]["town"]["confusion"]) == sum(miniatures.class_pixels([4, 5]).values())
     biases = load_file(prepared.run / "seg/v1/weights.safetensors")  # they start at zero
     assert [bool(biases[f"trunk.network.model.blocks.{block}.norm1.bias"].any()) for block in (7, 8)] == [False, True]

@@ -100,11 +100,11 @@ def test_a_transformer_takes_any_size_in_windows(size):
     assert (plain != adapted).any()
 
 
-def test_averaging_over_flips_and_scales_is_symmetric_and_sums_to_one(model):
-    averaging, image = predictor(flip=True, scales=(0.5, 1, 1.5)), model.project(SCENE)
+def test_averaging_with_the_mirror_image_is_symmetric_and_sums_to_one(model):
+    averaging, image = predictor(flip=True), model.project(SCENE)
     straight, mirrored = (averaging.probabilities(x, averaging.network) for x in (image, image.flip(3)))
-    torch.testing.assert_close(straight, mirrored.flip(3), atol=1e-3, rtol=0)
-    torch.testing.assert_close(straight.sum(1), torch.ones(1, 12, 18))
+    torch.testing.assert_close(straight, mirrored.flip(3))
+    torch.testing.assert_close(straight.sum(1), torch.ones(1, 8, 12))
 
 
 def test_upsampling_a_few_classes_at_a_time_changes_nothing(model, monkeypatch):
