@@ -13,10 +13,20 @@ from typing import Any
 
 RECIPES = ("streets-baseline", "streets-dpcl", "streets")
 REAL, RAIN = ("kitti", "camvid"), "idda-rain"
-LOSSES = ("pp", "pc", "ic", "div")
+NO_LOSSES = [f"seg.contrast.{loss}_weight=0" for loss in ("pp", "pc", "ic", "div")]
 
 # Each takes one part out of `streets`.
-ABLATIONS: dict[str, list[str]] = {}
+ABLATIONS = {
+    "class-balance": ["seg.class_balance=0"],
+    "frozen-statistics": ["seg.frozen_statistics=false"],
+    "frozen-stages": ["seg.frozen_stages=0"],
+    "all-crops-class-uniform": ["seg.class_uniform_share=0.5"],
+    "flip": ["predict.flip=false"],
+    "single-centre": ["styles.clusters=10"],
+    "projector": ["seg.ssdp=none"],
+    "contrastive-losses": NO_LOSSES,
+    "projector-losses-and-jitter": ["seg.ssdp=none", "seg.augment=false", *NO_LOSSES],
+}
 
 Scores = dict[str, float]
 
@@ -61,23 +71,25 @@ def main() -> None:
     parser.add_argument("--run", type=Path, default=Path("runs/streets"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--recipes", nargs="+", default=RECIPES)
-    parser.add_argument("--ablate", action="store_true", help="run the ablation of `streets` in place of the recipes")
+    parser.add_argument(
+        "--ablate", nargs="*", choices=ABLATIONS, help="take these parts out of `streets`; none named: each"
+    )
     arguments = parser.parse_args()
     beside = arguments.path.resolve().parent / "weights/tf_efficientnet_lite0.safetensors"
     study = Study(arguments.run, arguments.weights or (str(beside) if beside.is_file() else "imagenet"))
     for name in ("idda", RAIN, *REAL):
         study.dpcl("prepare", "folder", arguments.path / name, "--as", name)
 
-    rows = []
-    if arguments.ablate:
-        for title, changes in {"Nothing": [], **ABLATIONS}.items():
-            seeds = [study.scores("streets", seed, changes, adapt=False)["none"] for seed in arguments.seeds]
-            rows.append(_row([title], seeds))
+    rows, ablating = [], arguments.ablate is not None
+    if ablating:
+        for part in ("nothing", *(arguments.ablate or ABLATIONS)):
+            runs = [study.scores("streets", seed, ABLATIONS.get(part, []), adapt=False) for seed in arguments.seeds]
+            rows.append(_row([part], [run["none"] for run in runs]))
     else:
         for recipe in arguments.recipes:
             runs = [study.scores(recipe, seed, [], adapt=True) for seed in arguments.seeds]
             rows += [_row([f"`{recipe}`", f"`{mode}`"], [run[mode] for run in runs]) for mode in runs[0]]
-    titles = ["Taken out"] if arguments.ablate else ["Recipe", "Adaptation"]
+    titles = ["Taken out"] if ablating else ["Recipe", "Adaptation"]
     print(f"| {' | '.join([*titles, *REAL, 'Streets score', RAIN])} |\n|{'---|' * len(titles)}{'--:|' * 4}")
     print("\n".join(rows))
 

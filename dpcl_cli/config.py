@@ -202,6 +202,8 @@ class Tta(Section):
     """Step size of `tent`."""
     pixels: Annotated[int, Field(ge=1, le=4096)] = 1000
     """Pixels sampled per class."""
+    min_pixels: Count | None = None
+    """Classes with fewer are left out of the pixel-to-pixel loss. Default: 6 for `c`, 11 for `c+e`."""
     temperature: Temperature = 1
     """Temperature of the pixel-to-pixel loss in adaptation."""
 

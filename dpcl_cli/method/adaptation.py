@@ -20,7 +20,7 @@ def adaptation_loss(z: Tensor, probabilities: Tensor, settings: Tta, generator: 
     pseudo_labels = probabilities.detach().argmax(1).flatten()
     no_hard = torch.zeros_like(pseudo_labels, dtype=torch.bool)
     chosen, valid = sample_pixels(pseudo_labels, no_hard, probabilities.shape[1], settings.pixels, 0, generator)
-    valid &= valid.sum(1, keepdim=True) >= min(SMALLEST_CLASS[settings.mode], settings.pixels)
+    valid &= valid.sum(1, keepdim=True) >= min(settings.min_pixels or SMALLEST_CLASS[settings.mode], settings.pixels)
     # Few classes fill their quota, so dropping the padding is worth one round trip to the host.
     features = z.permute(0, 2, 3, 1).flatten(0, 2).index_select(0, chosen[valid])
     loss = pixel_to_pixel(features, valid.sum(1).tolist(), valid[valid], settings.temperature)
