@@ -49,8 +49,10 @@ def write_demo(root: Path, style: str, workers: int) -> None:
 
     def write(number: int) -> None:
         scene = Scene(np.random.default_rng([list(STYLES).index(style), number]))
-        write_picture(root / "images" / files[number], np.rint(255 * STYLES[style](scene).clip(0, 1)).astype(np.uint8))
-        write_label(root / "labels" / files[number], scene.label, class_colors(CLASSES))
+        image = np.rint(255 * STYLES[style](scene).clip(0, 1)).astype(np.uint8)
+        # These are inputs, which `predict` must not take for its own outputs.
+        write_picture(root / "images" / files[number], image, marked=False)
+        write_label(root / "labels" / files[number], scene.label, class_colors(CLASSES), marked=False)
 
     for _ in prefetch(write, range(len(files)), workers):
         pass

@@ -7,6 +7,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from PIL.PngImagePlugin import PngInfo
 
 from dpcl_cli.data.classes import class_colors
 from dpcl_cli.data.images import resize_image, resize_label
@@ -15,6 +16,8 @@ from dpcl_cli.runs.files import atomic_file
 BACKGROUND = (24, 24, 28)
 TEXT = (240, 240, 240)
 GAP = 4
+MAX_CELL_ASPECT = 4  # height over width: a sheet of taller cells could pass JPEG's 65,500 pixels
+MARK = "Written by dpcl"
 SYSTEM_FONTS = ("NotoSansCJK-Regular.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf", "arial.ttf")
 
 
@@ -87,21 +90,37 @@ def contact_sheet(rows: list[list[np.ndarray]], titles: list[str] | None = None,
 
 
 def _at_width(picture: np.ndarray, width: int) -> np.ndarray:
-    return resize_image(picture, (max(1, round(picture.shape[0] * width / picture.shape[1])), width))
+    height = min(round(picture.shape[0] * width / picture.shape[1]), MAX_CELL_ASPECT * width)
+    return resize_image(picture, (max(1, height), width))
 
 
-def write_picture(path: Path, rgb: np.ndarray) -> None:
-    """A JPEG if the suffix says so, else a PNG."""
+def write_picture(path: Path, rgb: np.ndarray, *, marked: bool = True) -> None:
+    """A JPEG if the suffix says so, else a PNG. `is_own_picture` knows it again if it is `marked`."""
     with atomic_file(path) as file:
         if path.suffix.lower() in (".jpg", ".jpeg"):
-            Image.fromarray(rgb).save(file, "JPEG", quality=92)
+            Image.fromarray(rgb).save(file, "JPEG", quality=92, comment=MARK if marked else None)
         else:
-            Image.fromarray(rgb).save(file, "PNG", compress_level=3)
+            Image.fromarray(rgb).save(file, "PNG", compress_level=3, pnginfo=_png_mark() if marked else None)
 
 
-def write_label(path: Path, label: np.ndarray, colors: np.ndarray) -> None:
+def write_label(path: Path, label: np.ndarray, colors: np.ndarray, *, marked: bool = True) -> None:
     """An 8-bit palette PNG whose index is the label's value."""
     image = Image.fromarray(label.astype(np.uint8, copy=False))
     image.putpalette(_palette(colors).tobytes())
     with atomic_file(path) as file:
-        image.save(file, "PNG")
+        image.save(file, "PNG", pnginfo=_png_mark() if marked else None)
+
+
+def _png_mark() -> PngInfo:
+    info = PngInfo()
+    info.add_text("Comment", MARK)
+    return info
+
+
+def is_own_picture(path: Path) -> bool:
+    """Whether `write_picture` or `write_label` wrote this file. Only its header is read."""
+    try:
+        with Image.open(path, formats=("PNG", "JPEG")) as image:
+            return image.info.get("Comment") == MARK or image.info.get("comment") == MARK.encode()
+    except (OSError, ValueError, Image.DecompressionBombError):
+        return False

@@ -3,8 +3,8 @@ import pytest
 from PIL import Image
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
-from dpcl_cli.data.pictures import colorize, contact_sheet, overlay, write_label, write_picture
-from tests.data.miniatures import COLORS, photo, recode, truth
+from dpcl_cli.data.pictures import colorize, contact_sheet, is_own_picture, overlay, write_label, write_picture
+from tests.data.miniatures import COLORS, photo, recode, save, truth
 
 
 def test_cityscapes_classes_have_their_usual_colours():
@@ -38,3 +38,21 @@ def test_files_are_written_in_the_format_named(tmp_path):
     with Image.open(tmp_path / "label.png") as label, Image.open(tmp_path / "a.JPG") as picture:
         assert (label.mode, picture.format) == ("P", "JPEG")
         assert np.array_equal(label, truth(0)) and np.array_equal(label.convert("RGB"), recode(truth(0), COLORS, 0))
+
+
+@pytest.mark.parametrize(("size", "height"), [((300, 2), 1280), ((2, 3000), 1)])
+def test_a_sheet_of_a_sliver_can_be_saved(tmp_path, size, height):
+    sheet = contact_sheet([[np.full((*size, 3), 255, np.uint8)]] * 2)
+    write_picture(tmp_path / "a.jpg", sheet)
+    assert (sheet == 255).all(axis=2).sum() == 2 * 320 * height
+
+
+def test_own_pictures_are_told_from_all_other_files(tmp_path):
+    write_label(tmp_path / "own-label.png", truth(0), class_colors(CITYSCAPES_CLASSES))
+    for suffix in ("png", "jpg"):
+        write_picture(tmp_path / f"own.{suffix}", photo(0))
+        write_picture(tmp_path / f"unmarked.{suffix}", photo(0), marked=False)
+        save(tmp_path / f"other.{suffix}", photo(0))
+    (tmp_path / "cut.png").write_bytes((tmp_path / "own.png").read_bytes()[:20])
+    own = [path.name for path in (*tmp_path.iterdir(), tmp_path, tmp_path / "gone.png") if is_own_picture(path)]
+    assert sorted(own) == ["own-label.png", "own.jpg", "own.png"]
