@@ -14,7 +14,8 @@ from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.images import UnusableFile, decode_image, image_names, orient, read_file, resize_label
 from dpcl_cli.data.labels import decode_label
 from dpcl_cli.data.layouts import LAYOUTS
-from dpcl_cli.data.scan import Stamp
+from dpcl_cli.data.scan import Stamp, current_stamp
+from dpcl_cli.data.split_files import find_split_files
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.run import Run
@@ -61,6 +62,7 @@ class Dataset:
     splits: dict[str, list[Frame]] = field(repr=False)
     run: Run = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
+    departures: tuple[str, ...] = ()  # from the paper's use of a benchmark dataset, such as "a held-out split"
 
     def training_frames(self) -> list[Frame]:
         if frames := self.splits.get("train"):
@@ -111,24 +113,47 @@ class Dataset:
         for frame in frames:
             for stamp in (frame.image_file, frame.label_file):
                 if not stamp.is_untouched(self.root):
-                    self._check_content(stamp)
+                    self._check_content(self.root / stamp.path, stamp.sha256)
         described = self.summary["description_hash"]
         if described and read_description(self.root).hash != described:
             raise self._changed(f"{self.root / 'dataset.yaml'} has changed since {self.name} was prepared")
         if (added := count_images(self.root, self.summary["image_folders"]) - self.summary["image_count"]) > 0:
             raise self._changed(f"{self.root} has gained {added} images since it was prepared", "Remove them")
+        self._check_split_files()
+        self._check_skipped()
 
-    def _check_content(self, stamp: Stamp) -> None:
-        path = self.root / stamp.path
+    def _check_split_files(self) -> None:
+        before = self.summary.get("split_files", {})
+        found = find_split_files(self.kind, map(Path, search := self.summary.get("split_search", ())))
+        if new := [file for file in found if str(file) not in before]:
+            raise self._changed(f"The split file {new[0]} is new since {self.name} was prepared", "Remove it")
+        for name, sha256 in before.items():
+            # A file given with --split-file may be gone, since the index holds what it said.
+            if search or Path(name).exists():
+                self._check_content(Path(name), sha256)
+
+    def _check_skipped(self) -> None:
+        for stamp in (Stamp(**record) for record in self.summary.get("skipped_files", ())):
+            if stamp.is_untouched(self.root):
+                continue
+            if current_stamp(self.root, stamp.path).sha256 not in ("", stamp.sha256):  # removing it changes nothing
+                raise self._changed(f"{self.root / stamp.path} was skipped, and has changed since", "Remove it")
+        for folder, count in self.summary.get("label_counts", {}).items():
+            if (added := count_images(self.root, [folder]) - count) > 0:
+                cause = f"{self.root / folder} has gained {added} labels since it was prepared"
+                raise self._changed(cause, "Remove them")
+
+    def _check_content(self, path: Path, sha256: str) -> None:
         try:
-            is_same = hash_file(path) == stamp.sha256
+            is_same = hash_file(path) == sha256
         except OSError as error:
             raise self._changed(f"Cannot use {path}: {str(error.strerror).lower()}") from None
         if not is_same:
             raise self._changed(f"{path} has changed since {self.name} was prepared")
 
     def _changed(self, cause: str, undo: str = "Restore it") -> DpclError:
-        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now: {self._command(str(self.root))}")
+        path = (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
+        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now: {self._command(path)}")
 
     def _command(self, path: str) -> str:
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
@@ -168,6 +193,7 @@ def open_dataset(run: Run, name: str) -> Dataset:
             splits=splits,
             run=run,
             summary=summary,
+            departures=tuple(summary.get("departures", ())),
         )
     except (OSError, ValueError, KeyError, TypeError):
         raise DpclError(f"The index in {folder} is damaged. Run `dpcl prepare` for {name} again.") from None

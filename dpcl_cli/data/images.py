@@ -10,11 +10,14 @@ from pathlib import Path
 import cv2
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL.TiffImagePlugin import TiffImageFile
 
 from dpcl_cli.errors import DpclError
 
 MAX_PIXELS = 120_000_000
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm")
+_COMMON_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm")
+HEIF_SUFFIXES = (".avif", ".heic", ".heif")  # Pillow may not read these, but they must not go unmentioned
+IMAGE_SUFFIXES = (*_COMMON_SUFFIXES, *HEIF_SUFFIXES)
 
 # Pillow would warn of images that are within MAX_PIXELS.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
@@ -52,8 +55,10 @@ def opened(content: bytes, path: Path) -> Iterator[Image.Image]:
     except Image.DecompressionBombError:
         raise UnusableFile(path, too_large, "Scale it down.") from None
     except UnidentifiedImageError:
+        if content[4:8] == b"ftyp":
+            raise UnusableFile(path, "it is HEIC or the like, not JPEG or PNG", "Convert it to one of these.") from None
         raise UnusableFile(path, "it is not an image in a known format" if content else "it is empty") from None
-    except (OSError, SyntaxError, ValueError, EOFError, cv2.error):
+    except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, cv2.error):
         raise UnusableFile(path, "it is truncated or damaged") from None
 
 
@@ -106,9 +111,20 @@ def to_rgb(image: Image.Image | np.ndarray) -> np.ndarray:
     if isinstance(image, np.ndarray):
         return _array_to_rgb(image)
     try:
+        _load(image)
         return orient(_pixels(image), _orientation(image))
     except (OSError, SyntaxError, ValueError) as error:
         raise DpclError(f"Cannot decode the image: {error}. Open it again from a sound file.") from None
+
+
+def _load(image: Image.Image) -> None:
+    """Pillow scrambles a turned TIFF if it maps the file into memory, which it does when it knows the file's name."""
+    if isinstance(image, TiffImageFile):
+        name, image.filename = image.filename, ""
+        try:
+            image.load()
+        finally:
+            image.filename = name
 
 
 def _array_to_rgb(array: np.ndarray) -> np.ndarray:

@@ -16,12 +16,13 @@ from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.images import decode_image, orient, read_file, resize_image, resize_label
 from dpcl_cli.data.journal import Journal, open_journal
 from dpcl_cli.data.labels import decode_label
-from dpcl_cli.data.pairs import Pair
+from dpcl_cli.data.pairs import NO_LABEL, Pair
 from dpcl_cli.data.pictures import blend, colorize, contact_sheet, legend, write_picture
+from dpcl_cli.data.scan import current_stamp
 from dpcl_cli.data.source import Source
 from dpcl_cli.data.splits import SPLITS, hold_out
 from dpcl_cli.errors import DpclError
-from dpcl_cli.runs.files import PARTIAL_SUFFIX, atomic_file, hash_json, read_json, write_json
+from dpcl_cli.runs.files import PARTIAL_SUFFIX, atomic_file, hash_file, hash_json, read_json, write_json
 from dpcl_cli.runs.run import Run
 
 PREVIEW_FRAMES = 4
@@ -59,6 +60,8 @@ def write_dataset(run: Run, name: str, kind: str, source: Source, options: list[
             "description_hash": description.hash if kind in ("folder", "demo") else None,
             "image_folders": source.place.images,
             "image_count": count_images(root, source.place.images),
+            **_other_inputs(pairs, source),
+            "departures": source.departures,
         }
         if previous.get("hash", content_hash) != content_hash:
             findings.notes.append(
@@ -74,6 +77,20 @@ def write_dataset(run: Run, name: str, kind: str, source: Source, options: list[
         if old.name != summary["index"]:
             old.unlink()
     return summary
+
+
+def _other_inputs(kept: list[Pair], source: Source) -> dict[str, Any]:
+    """What is not in the index, yet would give another index if it changed."""
+    root, labels, used = source.place.root, source.place.labels, {pair.image for pair in kept}
+    skipped = (name for pair in source.pairs if pair.image not in used for name in (pair.image, pair.label))
+    lacks_labels = any(skip["reason"] == NO_LABEL for skip in source.findings.skipped)
+    return {
+        "split_files": {str(file): hash_file(file) for file in source.split_files},
+        "split_search": [str(folder) for folder in source.split_search],
+        "skipped_files": [current_stamp(root, name)._asdict() for name in skipped],
+        # A new label matters only if an image is waiting for one.
+        "label_counts": {folder: count_images(root, [folder]) for folder in labels if lacks_labels},
+    }
 
 
 def _keep_scored(
@@ -97,6 +114,12 @@ def _keep_scored(
         raise DpclError(
             f"No label in {source.place.root} has a scored pixel under the encoding {encoding.name}: "
             f"{pairs[0].label} holds {values}. Check that these are the right labels, or set --encoding."
+        )
+    if classes != CITYSCAPES_CLASSES and len(totals) == 1:
+        values = encoding.spell(symbol for pair in pairs for symbol, _ in journal[pair].symbols)
+        raise DpclError(
+            f"Only the class {classes[min(totals)]} has any pixel: the labels in {source.place.root} hold {values}. "
+            f"Map these in dataset.yaml, as in encoding: {{0: {classes[0]}, 255: {classes[1]}}} for black and white."
         )
     if classes != CITYSCAPES_CLASSES and len(totals) < len(classes):
         absent = ", ".join(name for index, name in enumerate(classes) if index not in totals)

@@ -49,6 +49,8 @@ def is_grey(color: int) -> bool:
 
 def decode_label(content: bytes, path: Path) -> RawLabel:
     with opened(content, path) as image:
+        if image.format in ("JPEG", "MPO", "AVIF"):
+            raise UnusableFile(path, f"a label must be a PNG, since {image.format} alters values", "Export it as one.")
         if image.format == "PNG" and content[24] == 16:  # the header's bit depth
             return _decode_deep_png(image, content)
         if image.mode == "F":
@@ -56,7 +58,7 @@ def decode_label(content: bytes, path: Path) -> RawLabel:
         if image.mode in ("P", "PA"):
             return _decode_palette(image)
         if image.mode == "1":
-            return RawLabel(np.asarray(image.convert("L")) // 255, "grey")
+            return RawLabel(np.asarray(image.convert("L")), "grey")
         if image.mode == "L" or image.mode.startswith("I"):
             return RawLabel(np.asarray(image), "grey")
         return RawLabel(_packed(np.asarray(image if image.mode == "RGB" else image.convert("RGB"))), "color")
@@ -66,11 +68,18 @@ def _decode_palette(image: Image.Image) -> RawLabel:
     indices = np.asarray(image if image.mode == "P" else image.getchannel(0))
     colors = np.array(image.getpalette() or [], np.int64).reshape(-1, 3)
     palette = tuple((colors @ (1 << 16, 1 << 8, 1)).tolist())
-    # A PNG optimiser turns a grey label into a palette of just the greys in use. Then those are the values.
-    is_ramp = len(palette) > 3 and np.ptp(np.diff(colors[:, 0])) <= 1 and palette[0] == 0
-    if all(map(is_grey, palette)) and not is_ramp and len(palette) == int(indices.max()) + 1:
-        return RawLabel(colors[:, 0].astype(np.uint8)[indices], "grey")
+    # A PNG optimiser turns a grey label into a palette of just the greys in use. Then those are the values,
+    # as they are in a black-and-white mask.
+    greys, used = colors[:, 0], int(indices.max()) + 1
+    is_optimised = all(map(is_grey, palette)) and len(set(palette)) == len(palette) == used and not _is_ramp(greys)
+    if is_optimised or (set(palette) == {0, 255 * _GREY} and used <= len(palette)):
+        return RawLabel(greys.astype(np.uint8)[indices], "grey")
     return RawLabel(indices, "palette", palette)
+
+
+def _is_ramp(greys: np.ndarray) -> bool:
+    """Whether the greys run evenly from black to about white, and so only make the indices visible."""
+    return bool(len(greys) > 3 and greys[0] == 0 and greys[-1] >= 230 and np.ptp(np.diff(greys)) <= 1)
 
 
 def _decode_deep_png(image: Image.Image, content: bytes) -> RawLabel:

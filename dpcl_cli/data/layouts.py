@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from dpcl_cli.data.description import description_file, read_description
-from dpcl_cli.data.images import list_folder
+from dpcl_cli.data.images import image_names, list_folder
 from dpcl_cli.errors import DpclError
 
 SEARCH_DEPTH = 3
@@ -95,19 +95,35 @@ def locate(kind: str, path: Path) -> Place:
         cure = "is a file. Unpack it, and name the folder" if path.exists() else "does not exist. Check the path"
         raise DpclError(f"{path} {cure}.")
     places: list[Place] = []
-    level = [path]
+    level, searched = [path], []
     for _ in range(SEARCH_DEPTH + 1):
         found = {folder: _place(kind, folder) for folder in level}
+        searched += level
         places += filter(None, found.values())
         inner = (folder / name for folder in level if not found[folder] for name in _subfolders(folder))
         level = list(islice(inner, SEARCH_FOLDERS))
     if not places:
-        raise DpclError(_not_found(kind, path))
+        raise DpclError(_not_found(kind, path, searched))
     named = [place for place in places if LAYOUTS[kind].nickname in str(place.root.relative_to(path)).lower()]
     if len(places := named or places) > 1:
         listed = ", ".join(str(place.root.relative_to(path)) for place in places[:8])
         raise DpclError(f"{path} holds several folders that could be the {kind} dataset: {listed}. Name one of them.")
     return places[0]
+
+
+def doubts(kind: str, path: Path, place: Place) -> list[str]:
+    """Notes on where `locate` may have taken the wrong folders, or too few."""
+    layout, notes = LAYOUTS[kind], []
+    if place.root != path and layout.nickname not in str(place.root.relative_to(path.parent)).lower():
+        notes.append(f"{place.root} is taken for {kind} by its layout alone. If it is not, name the right folder.")
+    matches = [folder for pattern in layout.images for folder in _first_match(place.root, (pattern,))]
+    others = [folder for folder in matches if folder not in place.images and any(image_names(place.root / folder))]
+    if others and place.images[0] in matches:
+        notes.append(
+            f"The images in {', '.join(others)} are left out. "
+            f"To use them, move them to {place.images[0]} and their labels to {place.labels[0]}."
+        )
+    return notes
 
 
 def _place(kind: str, root: Path) -> Place | None:
@@ -160,8 +176,8 @@ def _listing(folder: Path) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "") or "nothing"
 
 
-def _not_found(kind: str, path: Path) -> str:
-    if kind == "bdd" and _first_match(path, ("images/100k", "*/images/100k")):
+def _not_found(kind: str, path: Path, searched: list[Path]) -> str:
+    if kind == "bdd" and any(_first_match(folder, ("images/100k", "100k/train|val")) for folder in searched):
         return (
             f"{path} has BDD's 100k images, which have no masks. The 10k set is needed: "
             "unpack its images to images/10k and its masks to labels/sem_seg/masks."

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.images import image_names
+from dpcl_cli.data.images import HEIF_SUFFIXES, image_names
 from dpcl_cli.data.layouts import SPLIT_NAMES, Layout, Place
 from dpcl_cli.errors import DpclError
+
+NO_LABEL = "the image has no label"
 
 
 class Pair(NamedTuple):
@@ -104,6 +106,10 @@ def _with_public_labels(images: list[_File], place: Place, layout: Layout, findi
     return kept
 
 
+def _is(file: _File, *extensions: str) -> bool:
+    return file.path.lower().endswith(extensions)
+
+
 def _match(images: list[_File], labels: list[_File], layout: Layout, findings: Findings) -> Iterator[Pair]:
     # A name alone is the key, so that the two trees may differ, unless names recur from folder to folder.
     by_split = all(any(file.split for file in files) for files in (images, labels))
@@ -117,12 +123,15 @@ def _match(images: list[_File], labels: list[_File], layout: Layout, findings: F
                 findings.skip(file.path, f"{table[key].path} has the same name")
         return table
 
+    # Of two files of one name the first is kept, so the formats that may be unusable go last.
+    labels = sorted(labels, key=lambda file: (not _is(file, ".png"), _is(file, ".jpg", ".jpeg", *HEIF_SUFFIXES)))
+    images = sorted(images, key=lambda file: _is(file, *HEIF_SUFFIXES))
     unmatched = keyed(labels)
     for key, image in keyed(images).items():
         if label := unmatched.pop(key, None):
             group = image.within.partition("/")[0] or None if layout.grouped else None
             yield Pair(image.path, label.path, image.split or label.split, group)
         else:
-            findings.skip(image.path, "the image has no label")
+            findings.skip(image.path, NO_LABEL)
     for label in unmatched.values():
         findings.skip(label.path, "the label has no image")

@@ -83,6 +83,14 @@ def scan_pair(root: Path, image_name: str, label_name: str) -> Scan:
     return Scan(image_stamp, label_stamp, height, width, orientation, resized, label.form, symbols, rows.tolist())
 
 
+def current_stamp(root: Path, name: str) -> Stamp:
+    """With an empty hash if the file cannot be read."""
+    try:
+        return _read(root, name)[1]
+    except UnusableFile:
+        return Stamp(name, -1, 0, "")
+
+
 def _read(root: Path, name: str) -> tuple[bytes, Stamp]:
     path = root / name
     try:

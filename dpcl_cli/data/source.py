@@ -8,11 +8,11 @@ from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
 from dpcl_cli.data.description import Description, parse_encoding, read_description
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, train_ids
 from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.layouts import LAYOUTS, Place, locate
+from dpcl_cli.data.layouts import LAYOUTS, Place, doubts, locate
 from dpcl_cli.data.mapillary import mapillary_encoding
 from dpcl_cli.data.pairs import Pair, find_pairs
 from dpcl_cli.data.split_files import find_split_files
-from dpcl_cli.data.splits import DEFAULT_VAL_SHARE, PAPER_SPLITS, drop_unsplit, split_by_files
+from dpcl_cli.data.splits import DEFAULT_VAL_SHARE, PAPER_SPLITS, drop_unsplit, note_unknown_folders, split_by_files
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import parse_yaml
 
@@ -26,6 +26,9 @@ class Source:
     declared_encoding: str | None  # by the labels' file names
     usual_encoding: str | None  # in this kind of dataset
     val_share: float | None  # still to be held out, once the usable frames are known
+    split_files: Sequence[Path]
+    split_search: Sequence[Path]  # the folders in which split files count without being named
+    departures: list[str]  # from the paper's use of a benchmark dataset
     findings: Findings
 
 
@@ -33,6 +36,7 @@ def find_source(
     kind: str, path: Path, encoding: str | None, split_files: Sequence[Path], val_share: float | None
 ) -> Source:
     layout, place, findings = LAYOUTS[kind], locate(kind, path), Findings()
+    findings.notes += doubts(kind, path, place)
     description = read_description(place.root) if kind == "folder" else Description()
     wanted = description.encoding
     if encoding is not None:
@@ -40,8 +44,11 @@ def find_source(
     pairs, declared = find_pairs(place, layout, wanted if isinstance(wanted, str) else None, findings)
 
     has_folders = any(pair.split for pair in pairs)
-    if split_files or (not has_folders and val_share is None):
-        split_files = split_files or find_split_files(kind, (place.root, path))
+    split_search = []
+    if not split_files and not has_folders and val_share is None:
+        split_files = find_split_files(kind, (place.root, path))
+        is_inside = all(file.is_relative_to(place.root) for file in split_files)
+        split_search = [place.root] if is_inside else [place.root, path]
     if split_files:
         pairs = split_by_files(pairs, split_files, findings)
     elif has_folders:
@@ -52,8 +59,13 @@ def find_source(
             f"This is not the paper's split: {val_share:.0%} of the frames are held out for validation. For the "
             f"paper's, put {PAPER_SPLITS[kind]} in {place.root} or name it with --split-file, and prepare again."
         )
-    elif val_share is None:
-        pairs = [pair._replace(split="val") for pair in pairs]
+    else:
+        note_unknown_folders(pairs, findings)
+        pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
+    if only_test := all(pair.split == "test" for pair in pairs):
+        use = "val" if val_share is None else "train and val"
+        findings.notes.append(f"There is only a test split, so it serves as {use}.")
+        pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
     if val_share is not None and any(pair.split == "val" for pair in pairs):
         raise DpclError(f"{place.root} has a val split already, from its folders or lists. Leave out --val-share.")
 
@@ -62,9 +74,30 @@ def find_source(
     else:
         names = [wanted] if wanted else _possible_encodings(declared, layout.usual_encoding, description.classes)
         encodings = [_named_encoding(name, place, description.classes) for name in names]
+    departs = {
+        "a held-out split": val_share is not None,
+        "a split from lists": bool(split_files) and kind not in PAPER_SPLITS,
+        "the test split": only_test,
+        "v2.0 labels": kind == "mapillary" and _is_v2(place),
+        "a custom label map": isinstance(wanted, Encoding),
+    }
     return Source(
-        place, description, pairs, encodings, declared, declared or layout.usual_encoding, val_share, findings
+        place=place,
+        description=description,
+        pairs=pairs,
+        encodings=encodings,
+        declared_encoding=declared,
+        usual_encoding=declared or layout.usual_encoding,
+        val_share=val_share,
+        split_files=split_files,
+        split_search=split_search,
+        departures=[phrase for phrase, holds in departs.items() if holds and kind != "folder"],
+        findings=findings,
     )
+
+
+def _is_v2(place: Place) -> bool:
+    return "v2.0" in place.labels[0].lower()
 
 
 def _possible_encodings(declared: str | None, usual: str | None, classes: Sequence[str]) -> list[str]:
@@ -79,7 +112,7 @@ def _named_encoding(name: str, place: Place, classes: Sequence[str]) -> Encoding
     if name == "train-ids":
         return train_ids(len(classes))
     if name == "mapillary-ids":
-        encoding = mapillary_encoding(place.root, is_v2="v2.0" in place.labels[0].lower())
+        encoding = mapillary_encoding(place.root, is_v2=_is_v2(place))
     else:
         encoding = {each.name: each for each in (LABEL_IDS, COLORS, SYNTHIA_IDS)}[name]
     encoding = encoding.for_classes(classes)

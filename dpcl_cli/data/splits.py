@@ -52,6 +52,15 @@ def drop_unsplit(pairs: list[Pair], source: str, findings: Findings) -> list[Pai
     return [pair for pair in pairs if pair.split]
 
 
+def note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
+    """Folders such as train2017 and val2017 are probably meant as splits."""
+    if len(folders := sorted({pair.image.rpartition("/")[0] for pair in pairs})) > 1:
+        findings.notes.append(
+            f"The frames of {len(folders)} folders, such as {folders[0]} and {folders[-1]}, are pooled. "
+            "If these are splits, rename them train and val."
+        )
+
+
 def hold_out(pairs: list[Pair], share: float) -> list[Pair]:
     """Move a share of the frames outside `test` to `val`. The choice rests on their names alone."""
 

@@ -72,6 +72,43 @@ def test_a_change_is_noticed(run, root, dataset, change, message, same_hash):
     assert len(list(run.dataset_folder("a").iterdir())) == 4
 
 
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("gtav_split_val.txt", lambda path: path.write_text("5"), r"val\.txt has changed"),
+        ("gtav_split_val.txt", lambda path: path.unlink(), r"val\.txt: no such file"),
+        ("gtav_split_test.txt", lambda path: path.write_text("9"), r"test\.txt is new"),
+    ],
+)
+@pytest.mark.parametrize("inner", ["", "gta"])
+def test_a_change_of_the_split_files_is_noticed(run, root, inner, name, change, message):
+    mini.write_gtav(root / inner, lists=False)
+    prepare(run, "gtav", mini.write_split_lists(root, "gtav"))
+    check(dataset := open_dataset(run, "gtav"))
+    change(root / name)
+    with pytest.raises(DpclError, match=message) as error:
+        check(dataset)
+    assert f"dpcl prepare gtav {shlex.quote(str(root))} --run" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.unlink(), "gained 1 labels"),
+        (lambda path: path.write_bytes(b""), "was skipped"),
+        (lambda path: mini.save(path, mini.truth(0, (80, 48))), "was skipped"),
+    ],
+)
+def test_a_mended_frame_is_noticed(run, root, spoil, message):
+    spoil(mini.write_folder(root) / LABEL)
+    prepare(run, "folder", root, name="a")
+    (root / LABEL).unlink(missing_ok=True)
+    check(dataset := open_dataset(run, "a"))
+    mini.save(root / LABEL, mini.truth(4))
+    with pytest.raises(DpclError, match=message):
+        check(dataset)
+
+
 def test_new_times_and_comments_are_no_change(root, dataset):
     os.utime(root / LABEL, (0, 0))
     (root / "dataset.yaml").write_text("# tall enough\neval_height:  48\n")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from PIL import Image
 
 from dpcl_cli.data.dataset import open_dataset
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS
@@ -100,3 +101,63 @@ def test_a_map_ignores_what_it_leaves_out_and_says_so(run, root):
     result = prepare(run, "gtav", write_labels(root, stripes(1, 2, 77, 3)), encoding="{1: Sky, 2: sky, 3: ignore}")
     assert present(result) == ["sky"] and result["class_pixels"]["sky"] == 48 * 80 // 2
     assert "leaves out 77, so 25.0%" in result["notes"][-1]
+
+
+@pytest.mark.parametrize("kind", ["folder", "gtav"])
+@pytest.mark.parametrize(("values", "void"), [(range(19), 19), (range(1, 20), 0), (mini.SYNTHIA_IDS, 0)])
+def test_other_small_numbers_are_not_taken_for_label_ids(run, root, kind, values, void):
+    write_labels(root, *(mini.recode(mini.truth(number), values, void) for number in range(2)))
+    with pytest.raises(DpclError, match=r"(?s)labels/0\.png holds 0, 1, 2.*no class.*--encoding"):
+        prepare(run, kind, root)
+    assert prepare(run, kind, root, encoding="label-ids")["encoding"] == "label-ids"
+
+
+def indexed(indices, *colors):
+    image = Image.fromarray(indices)
+    image.putpalette(np.array(colors, np.uint8).tobytes())
+    return image
+
+
+BLACK, WHITE, RED = (0, 0, 0), (255, 255, 255), (255, 0, 0)
+
+
+@pytest.mark.parametrize("encoding", [None, "{0: field, 1: crop}"])
+@pytest.mark.parametrize("ground", [BLACK, (120, 60, 0)])
+def test_indices_are_not_read_where_palettes_vary(run, root, encoding, ground):
+    write_labels(root, indexed(stripes(0, 0, 0, 1), ground, RED), indexed(stripes(0, 1, 1, 1), RED, ground))
+    (root / "dataset.yaml").write_text("classes: [field, crop]")
+    with pytest.raises(DpclError, match=r"#ff0000 in labels/1\.png.*#rrggbb"):
+        prepare(run, "folder", root, encoding=encoding)
+    result = prepare(run, "folder", root, encoding=f'{{"#{bytes(ground).hex()}": field, "#ff0000": crop}}')
+    assert result["class_pixels"] == {"field": 5760, "crop": 1920}
+
+
+def test_the_same_indices_may_be_painted_in_two_ways(run, root):
+    labels = (mini.FORMS[form](mini.truth(0)) for form in ("train-ids palette", "train-ids stale-palette"))
+    assert prepare(run, "folder", write_labels(root, *labels))["class_pixels"] == mini.class_pixels([0, 0])
+
+
+@pytest.mark.parametrize(("greys", "ids"), [((0, 2, 5, 8, 10, 13),) * 2, ((0, 51, 102, 153, 204, 255), range(6))])
+def test_only_greys_that_run_to_white_are_a_ramp(run, root, greys, ids):
+    write_labels(root, indexed(stripes(*range(6)), *((grey,) * 3 for grey in greys)))
+    assert present(prepare(run, "folder", root)) == [mini.NAMES[index] for index in ids]
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        lambda mask: mask * 255,
+        lambda mask: mask > 0,
+        lambda mask: np.dstack([mask * 255] * 3),
+        lambda mask: indexed(mask, BLACK, WHITE),
+        lambda mask: indexed(1 - mask, WHITE, BLACK),
+        lambda mask: mini.with_palette(mask, {1: WHITE}),
+    ],
+)
+def test_a_black_and_white_mask_reads_alike_however_it_was_saved(run, root, store):
+    write_labels(root, *map(store, (stripes(0, 0, 0, 1), stripes(0), stripes(1))))
+    (root / "dataset.yaml").write_text("classes: [background, crack]")
+    with pytest.raises(DpclError, match=r"Only the class background.*hold 0, 255.*255: crack"):
+        prepare(run, "folder", root)
+    result = prepare(run, "folder", root, encoding="{0: background, 255: crack}")
+    assert result["class_pixels"] == {"background": 6720, "crack": 4800}

@@ -37,6 +37,8 @@ def first_frame(run):
         (lambda path: cut(mini.save(path, mini.FORMS["synthia-ids"](mini.truth(0)))), LABEL, LABEL, "truncated"),
         (lambda path: path.write_bytes(b""), IMAGE, IMAGE, "empty"),
         (lambda path: path.write_text("<html>"), LABEL, LABEL, "not an image"),
+        (lambda path: path.write_bytes(b"\0\0\0\x18ftypheic" + bytes(99)), IMAGE, IMAGE, "HEIC"),
+        (lambda path: mini.save(path, mini.truth(0), format="JPEG"), LABEL, LABEL, "must be a PNG"),
         (break_link, IMAGE, IMAGE, "no such file"),
         (lambda path: path.unlink(), IMAGE, LABEL, "no image"),
         (lambda path: path.unlink(), LABEL, IMAGE, "no label"),
@@ -89,10 +91,13 @@ def test_junk_links_and_spelling_have_no_effect(run, root, tmp_path):
     assert prepare(run, "folder", root) == clean
 
 
-def test_two_images_of_one_name_are_not_both_used(run, root):
-    mini.save(mini.write_folder(root, flat=True) / "images/00001.webp", mini.photo(0))
+@pytest.mark.parametrize(
+    ("second", "kept"), [("images/00001.webp", IMAGE), ("images/00001.HEIC", IMAGE), ("labels/00001.jpg", LABEL)]
+)
+def test_of_two_files_of_one_name_the_safer_is_used(run, root, second, kept):
+    (mini.write_folder(root, flat=True) / second).touch()
     skips = prepare(run, "folder", root)["skipped"]
-    assert skips == [{"file": "images/00001.webp", "reason": f"{IMAGE} has the same name"}]
+    assert skips == [{"file": second, "reason": f"{kept} has the same name"}]
 
 
 @pytest.mark.parametrize(

@@ -105,3 +105,18 @@ def test_images_shrink_by_area_and_grow_smoothly():
     stripe = np.tile(np.array([200, 0, 0, 0], np.uint8)[None, :, None], (4, 1, 3))
     assert resize_image(stripe, (1, 1))[0, 0, 0] == 50
     assert resize_image(stripe, (4, 8))[0, :4, 0].tolist() == [200, 150, 50, 0]
+
+
+@pytest.mark.parametrize("mode", ["P", "L", "RGB", "RGBA", "CMYK"])
+def test_a_turned_tiff_opened_by_name_is_not_scrambled(tmp_path, mode):
+    exif, stored = Image.Exif(), PALETTE.convert(mode)
+    exif[274] = 6
+    with Image.open(path := save(tmp_path / "a.tif", stored, exif=exif)) as image:
+        for pixels in (to_rgb(image), read_image(path)):
+            assert np.array_equal(pixels, np.rot90(stored.convert("RGB"), -1))
+
+
+def test_heic_is_found_and_refused_with_a_cure(tmp_path):
+    (tmp_path / "a.HEIC").write_bytes(b"\0\0\0\x18ftypheic" + bytes(99))
+    with pytest.raises(DpclError, match=r"HEIC.*JPEG or PNG\. Convert"):
+        read_image(*find_images(tmp_path))

@@ -107,8 +107,9 @@ def test_the_cityscapes_test_split_is_never_scored(run, root):
         prepare(run, "cityscapes", root)
 
 
-def test_bdd_100k_images_are_not_enough(run, root):
-    (mini.write_bdd(root) / "images/10k").rename(root / "images/100k")
+@pytest.mark.parametrize("inner", ["", "archive/bdd100k"])
+def test_bdd_100k_images_are_not_enough(run, root, inner):
+    (mini.write_bdd(root / inner) / "images/10k").rename(root / inner / "images/100k")
     with pytest.raises(DpclError, match="10k set is needed"):
         prepare(run, "bdd", root)
 
@@ -142,3 +143,32 @@ def test_bad_arguments_are_refused_before_a_run_is_made(run, root, kind, options
     with pytest.raises(DpclError, match=message):
         prepare(run, kind, mini.write_folder(root), **options)
     assert not run.path.exists()
+
+
+@pytest.mark.parametrize(("inner", "noted"), [("farm", True), ("GTA5/data", False), ("", False)])
+def test_a_find_of_another_name_is_noted(run, root, inner, noted):
+    mini.write_gtav(root / inner)
+    assert ("by its layout alone" in prepare(run, "gtav", root)["notes"][0]) == noted
+
+
+def test_parts_left_beside_the_merged_folder_are_noted(run, root):
+    LAYOUTS["gtav parts"](root)
+    for name in ("images", "labels"):
+        (root / f"01_{name}" / name).rename(root / name)
+    assert "The images in 02_images are left out" in prepare(run, "gtav", root)["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("case", "options", "departures"),
+    [
+        ("gtav", {}, ()),
+        ("gtav", {"val_share": 0.5}, ("a held-out split",)),
+        ("mapillary both", {}, ()),
+        ("mapillary v2", {}, ("v2.0 labels",)),
+        ("bdd", {"encoding": "{0: road}"}, ("a custom label map",)),
+        ("folder listed", {"val_share": 0.5}, ()),
+    ],
+)
+def test_departures_from_the_paper_are_recorded(run, root, case, options, departures):
+    prepare(run, case.split()[0], LAYOUTS[case](root), name="a", **options)
+    assert open_dataset(run, "a").departures == departures

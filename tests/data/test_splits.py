@@ -97,3 +97,14 @@ def test_the_held_out_frames_rest_on_names_alone_and_grow_with_the_share():
         small, large = sorted((generator.random(), generator.random()))
         assert set() < held(names, small) == held(names[::-1], small) <= held(names, large) < set(names)
         assert abs(len(held(names, small)) - small * len(names)) <= 1
+
+
+@pytest.mark.parametrize(("share", "splits"), [(None, {"val": 4}), (0.5, {"train": 2, "val": 2})])
+def test_a_lone_test_split_can_be_scored(run, root, share, splits):
+    result = prepare(run, "folder", mini.write_folder(root, splits={"test": range(4)}), val_share=share)
+    assert result["splits"] == splits and "only a test split" in result["notes"][0]
+
+
+def test_unknown_split_folders_are_noted(run, root):
+    result = prepare(run, "folder", mini.write_folder(root, splits={"train2017": [0], "val2017": [1]}))
+    assert result["splits"] == {"val": 2} and "images/train2017 and images/val2017" in result["notes"][0]
