@@ -58,7 +58,7 @@ class Run:
     def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:
         """The segmenter `seg`, or the newest. `settings` are those of `--set`, such as {"runtime.device": "cpu"}."""
         overrides = checked_keys(dict(settings or {}), "settings")
-        return Model(choose_model(Plan.create(self._directory, overrides=overrides), seg))
+        return Model(choose_model(Plan.create(self._directory, overrides=overrides), None if seg is None else str(seg)))
 
 
 def open_run(path: str | PathLike[str]) -> Run:

@@ -9,6 +9,10 @@ class DpclError(Exception):
     """A mistake or fault whose message names the cause and the cure."""
 
 
+class OutOfMemory(DpclError):
+    """Unlike other errors, this strikes one process of a job without the rest knowing."""
+
+
 class Stopped(KeyboardInterrupt):
     """A signal ended the work after its state was saved."""
 
@@ -33,5 +37,8 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Python, CUDA, torch's CPU allocator and OpenCV each say it in their own way."""
-    phrases = ("out of memory", "can't allocate memory", "not enough memory", "insufficient memory", "bad_alloc")
+    phrases = (
+        *("out of memory", "can't allocate memory", "not enough memory", "insufficient memory"),
+        *("bad_alloc", "alloc_failed", "unable to find an engine"),  # the last is cuDNN with no room for a workspace
+    )
     return isinstance(error, MemoryError) or any(phrase in str(error).lower() for phrase in phrases)

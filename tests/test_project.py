@@ -52,7 +52,7 @@ def test_help_and_status_import_nothing_heavy(trained, arguments):
     )
     imported = {line.rpartition("|")[2].strip() for line in report.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"torch", "numpy", "pydantic", "cv2"}
+    assert not imported & {"torch", "numpy", "cv2", "dpcl_cli.config"}
 
 
 @pytest.mark.parametrize("name", [command.name for command in app.registered_commands])

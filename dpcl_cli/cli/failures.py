@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import typer
 
-from dpcl_cli.errors import DpclError, Stopped, is_out_of_memory
+from dpcl_cli.errors import DpclError, OutOfMemory, Stopped, is_out_of_memory
 
 USER_ERROR = 2
 KEPT = "What was saved before is intact, and the same command continues from there."
@@ -30,12 +30,16 @@ def explained_failures() -> Iterator[None]:
         _exit(str(stop), 128 + stop.signal_number)
     except KeyboardInterrupt:
         _exit(f"Stopped. {KEPT}", 128 + signal.SIGINT)
+    except BrokenPipeError:  # as into `head`; Typer ends quietly on it
+        raise
+    except OutOfMemory as error:
+        _exit_alone(f"Error: {error}")
     except (DpclError, OSError) as error:  # all processes raise these together
         _exit(f"Error: {_explain_system(error) if isinstance(error, OSError) else error}", USER_ERROR)
     except Exception as error:
         if is_out_of_memory(error):
             cure = "Lower predict.max_pixels or predict.height, use --precision bf16, or leave out --tta."
-            _exit(f"Error: Out of memory. {cure}", USER_ERROR, shared=False)
+            _exit_alone(f"Error: Out of memory. {cure}")
         if "WORLD_SIZE" in os.environ and "by peer" in str(error):
             _exit(f"Error: Another process of this job has ended. {KEPT}", 1)
         raise
@@ -53,7 +57,14 @@ def _explain_system(error: OSError) -> str:
     return f"{place}: {error.strerror or error}. Check that path."
 
 
-def _exit(message: str, status: int, shared: bool = True) -> NoReturn:
-    if not shared or os.environ.get("LOCAL_RANK", "0") == "0":
+def _exit(message: str, status: int) -> NoReturn:
+    if os.environ.get("LOCAL_RANK", "0") == "0":
         print(message, file=sys.stderr)
     raise typer.Exit(status)
+
+
+def _exit_alone(message: str) -> NoReturn:
+    print(message, file=sys.stderr, flush=True)
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        os._exit(USER_ERROR)  # leaving the process group in order would wait for the others, who wait for this one
+    raise typer.Exit(USER_ERROR)

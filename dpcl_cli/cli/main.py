@@ -1,5 +1,6 @@
 """The `dpcl` executable."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -32,4 +33,6 @@ def main() -> None:
     # Huge pages for large CPU tensors: faulting in small ones costs more than many a layer does.
     if sys.platform == "linux":
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
     app(prog_name="dpcl")

@@ -79,7 +79,7 @@ class Shared:
         if is_main_process():
             print(json.dumps(document, indent=2)) if self.json else render(document)
         if failed := document.get("failed"):
-            print(f"Error: {len(failed)} file(s) could not be read; the rest are done.", file=sys.stderr)
+            print(f"Error: {len(failed)} file(s) failed, as listed above; the rest are done.", file=sys.stderr)
             raise typer.Exit(USER_ERROR)
 
 

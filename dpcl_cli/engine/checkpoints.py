@@ -1,7 +1,6 @@
 """Checkpoints of unfinished trainings, and the weights of finished ones."""
 
 import io
-import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from dpcl_cli.errors import is_out_of_memory
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import write_bytes
 
@@ -39,12 +39,15 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
     """The newest checkpoint that is whole."""
     files = sorted(folder.glob("step-*.pt"), reverse=True)
     for file in files:
+        content = io.BytesIO(file.read_bytes())  # outside the `try`: a file that cannot be read is not damaged
         try:
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(content) as archive:
                 if archive.testzip() is None:  # torch.load does not look at the checksums
-                    return torch.load(file, map_location="cpu", weights_only=True)
-        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, ValueError):
-            pass
+                    content.seek(0)
+                    return torch.load(content, map_location="cpu", weights_only=True)
+        except Exception as error:  # damage shows in any number of ways
+            if is_out_of_memory(error):
+                raise
         fallback = "Starting from step 0" if file == files[-1] else "Falling back to the one before"
         say(f"The checkpoint {file} is damaged. {fallback}.")
     return None

@@ -16,7 +16,7 @@ from dpcl_cli.engine.checkpoints import load_checkpoint, save_checkpoint
 from dpcl_cli.engine.compute import Compute
 from dpcl_cli.engine.metrics_log import MetricsLog, Row
 from dpcl_cli.engine.trainer import Batch, Terms, Trainer
-from dpcl_cli.errors import DpclError, Stopped, is_out_of_memory
+from dpcl_cli.errors import DpclError, OutOfMemory, Stopped, is_out_of_memory
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
@@ -55,22 +55,16 @@ class TrainingLoop:
     def run(self) -> Row:
         """Returns the last step's losses and scores."""
         self._resume()
-        torch.backends.cudnn.benchmark = True  # crops have one size
-        try:
-            with ExitStack() as stack:
-                self.world.on_main(lambda: self._open_log(stack))
-                self._train(stack.enter_context(closing(self._own_samples())), stack.enter_context(_held_signals()))
-        except Exception as error:
-            if not is_out_of_memory(error):
-                raise
-            size = "seg.crop.size" if self.section == "seg" else "ssdp.frame_height, ssdp.frame_width"
-            raise DpclError(
-                f"Out of memory at step {self.step + 1}. {self._kept()} To accumulate the batch's gradients, "
-                f"add --set {self.section}.accumulate={2 * self.settings.accumulate}; or use more --devices or "
-                f"--precision bf16; or lower {self.section}.batch_size or {size}."
-            ) from None
-        finally:
-            torch.backends.cudnn.benchmark = False
+        steps, every = self.settings.steps, self.runtime.validate_every
+        with ExitStack() as stack:
+            self.last_row = self.world.on_main(lambda: self._open_log(stack))
+            samples = stack.enter_context(closing(self._own_samples()))
+            self.bar = stack.enter_context(progress_bar(f"train-{self.section}", steps, "step", self.step))
+            # A review comes after a checkpoint, so it may fail or be interrupted at no cost, and is then repeated.
+            for stop in (*range(every, steps, every), steps):
+                if stop >= self.step:
+                    self._train_until(stop, samples)
+                    self._review()
         return self.last_row
 
     def _resume(self) -> None:
@@ -81,49 +75,61 @@ class TrainingLoop:
         if len(set(self.world.gather(lambda: self.step))) > 1:
             raise DpclError(f"The processes see different checkpoints. Put {self.folder} on a shared file system.")
 
-    def _open_log(self, stack: ExitStack) -> None:
+    def _open_log(self, stack: ExitStack) -> Row:
         self.log = stack.enter_context(closing(MetricsLog(self.folder, self.step, self.runtime.tensorboard)))
+        return self.log.last_row
 
     def _own_samples(self) -> Generator[Sample, None, None]:
         size, world = self.settings.batch_size, self.world
         numbers = range(self.step * size + world.rank, self.settings.steps * size, world.size)
         return prefetch(self.samples, numbers, world.compute.workers, ahead=2 * size // world.size)
 
-    def _train(self, samples: Iterator[Sample], signals: list[int]) -> None:
-        runtime, steps = self.runtime, self.settings.steps
-        with progress_bar(f"train-{self.section}", steps, "step", self.step) as bar:
-            while self.step < steps:
-                batch = self._next_batch(samples, signals)
+    def _train_until(self, stop: int, samples: Iterator[Sample]) -> None:
+        size = "seg.crop.size" if self.section == "seg" else "ssdp.frame_height, ssdp.frame_width"
+        cure = (
+            f"To accumulate the batch's gradients, add --set {self.section}.accumulate={2 * self.settings.accumulate}; "
+            f"or use more --devices or --precision bf16; or lower {self.section}.batch_size or {size}."
+        )
+        with _held_signals() as signals, _tuned_convolutions(), self._watching_memory("training", cure):
+            while batch := self._next_batch(samples, signals, stop):
                 self.unlogged.append(self.trainer.step(batch, self.step))
                 self.step += 1
-                if self.step % runtime.validate_every == 0 or self.step == steps:
-                    self._flush(review=True)
-                elif self.step % runtime.log_every == 0:
+                if self.step % self.runtime.log_every == 0:
                     self._flush()
-                shown = {name: f"{value:.3g}" for name, value in self.last_row.items() if name in SHOWN}
-                bar.set_postfix(shown, refresh=False)
-                bar.update()
+                self.bar.update()
 
-    def _next_batch(self, samples: Iterator[Sample], signals: list[int]) -> Batch:
+    def _next_batch(self, samples: Iterator[Sample], signals: list[int], stop: int) -> Batch | None:
         """Between steps, the processes agree on whether to save, and on whether to go on."""
+        count = self.settings.batch_size // self.world.size if self.step < stop else 0
         loaded: list[Sample] = []
 
-        def load() -> tuple[int, bool]:
-            loaded.extend(next(samples) for _ in range(self.settings.batch_size // self.world.size))
-            return max(signals, default=0), time.monotonic() - self.saved_at > 60 * self.runtime.checkpoint_minutes
+        def load() -> bool:
+            loaded.extend(next(samples) for _ in range(count))
+            return bool(signals) or time.monotonic() - self.saved_at > 60 * self.runtime.checkpoint_minutes
 
         try:
-            stop_signal, overdue = map(max, zip(*self.world.gather(load), strict=True))
+            urgent = any(self.world.gather(load))
         except DpclError as error:
             self._save()
             raise DpclError(f"{error} {self._kept()}") from None
-        if stop_signal or overdue or self.step % self.runtime.checkpoint_every == 0:
+        if urgent or self.step == stop or self.step % self.runtime.checkpoint_every == 0:
             self._save()
-        if stop_signal:
-            raise Stopped(f"Stopped. {self._kept()} The same command resumes.", stop_signal)
-        return collate(loaded, self.world.compute)
+            if number := max(self.world.gather(lambda: max(signals, default=0))):
+                raise Stopped(f"Stopped. {self._kept()} The same command resumes.", number)
+        return collate(loaded, self.world.compute) if loaded else None
 
-    def _flush(self, review: bool = False) -> None:
+    def _review(self) -> None:
+        with self._watching_memory("validation", "Lower predict.max_pixels, or set runtime.validate_frames=0."):
+            scores = self.review(self.step)
+        self.world.on_main(lambda: self.log.add_to_last(scores))
+        self._show(scores)
+
+    def _show(self, row: Row) -> None:
+        self.last_row |= row
+        shown = {name: f"{value:.3g}" for name, value in self.last_row.items() if name in SHOWN}
+        self.bar.set_postfix(shown, refresh=False)
+
+    def _flush(self) -> None:
         """Bring the losses to the host, which happens only here, and log them."""
         if not self.unlogged:
             return
@@ -135,23 +141,27 @@ class TrainingLoop:
             rows.append({"step": step, "lr": rate, **{name: next(means) for name in terms}})
             if not math.isfinite(rows[-1]["loss"]):
                 raise self._diverged("The loss", step)
-        if review:
-            self._check_weights()
-            rows[-1].update(self.review(self.step))
         self.world.on_main(lambda: self.log.append(rows))
-        self.unlogged, self.last_row = [], self.last_row | rows[-1]
+        self.unlogged = []
+        self._show(rows[-1])
 
     def _save(self) -> None:
         if self.step > self.saved_step:
             self._flush()
-            self._check_weights()
+            self.world.share_buffers(self.trainer.network)
+            if not self.trainer.is_finite():
+                raise self._diverged("A weight", self.step)
             self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, self.trainer.state_dict()))
         self.saved_step, self.saved_at = self.step, time.monotonic()
 
-    def _check_weights(self) -> None:
-        self.world.share_buffers(self.trainer.network)
-        if not self.trainer.is_finite():
-            raise self._diverged("A weight", self.step)
+    @contextmanager
+    def _watching_memory(self, activity: str, cure: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise OutOfMemory(f"Out of memory in {activity}. {self._kept()} {cure}") from None
+            raise
 
     def _diverged(self, what: str, step: int) -> DpclError:
         return DpclError(
@@ -161,6 +171,16 @@ class TrainingLoop:
 
     def _kept(self) -> str:
         return f"The state at step {self.saved_step} is saved." if self.saved_step else "No checkpoint was due yet."
+
+
+@contextmanager
+def _tuned_convolutions() -> Iterator[None]:
+    """cuDNN times its algorithms for each new size, which pays for crops and not for whole frames."""
+    previous, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.benchmark = previous
 
 
 @contextmanager

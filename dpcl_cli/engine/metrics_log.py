@@ -24,7 +24,9 @@ class MetricsLog:
     def __init__(self, folder: Path, step: int, tensorboard: bool) -> None:
         """Continue after `step`, dropping the lines that a lost attempt wrote beyond it."""
         self.path = folder / "metrics.jsonl"
-        write_text(self.path, _lines([row for row in read_rows(self.path) if row["step"] <= step]))
+        rows = [row for row in read_rows(self.path) if row["step"] <= step]
+        write_text(self.path, _lines(rows))
+        self.last_row = rows[-1] if rows else {}
         self.events = None
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter
@@ -36,6 +38,15 @@ class MetricsLog:
             file.write(_lines(rows))
             file.flush()
             os.fsync(file.fileno())
+        self.last_row = rows[-1]
+        self._add_events(rows)
+
+    def add_to_last(self, scores: Row) -> None:
+        if scores and self.last_row:
+            write_text(self.path, _lines([*read_rows(self.path)[:-1], self.last_row | scores]))
+            self._add_events([{"step": self.last_row["step"], **scores}])
+
+    def _add_events(self, rows: list[Row]) -> None:
         if self.events:
             for row in rows:
                 for name in row.keys() - {"step"}:

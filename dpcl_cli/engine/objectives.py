@@ -73,7 +73,10 @@ class SegmenterObjective:
         ]
         if settings.optimizer == "adamw":
             return torch.optim.AdamW(groups, weight_decay=settings.weight_decay, fused=fused)
-        return torch.optim.SGD(groups, momentum=0.9, weight_decay=settings.weight_decay, fused=fused)
+        optimizer = torch.optim.SGD(groups, momentum=0.9, weight_decay=settings.weight_decay, fused=fused)
+        for _, value in trained:  # fused SGD leaves its own uninitialised if the loss scaler skips the first step
+            optimizer.state[value]["momentum_buffer"] = torch.zeros_like(value)
+        return optimizer
 
     def network_input(self, batch: Batch) -> Tensor:
         with torch.no_grad(), self.world.compute.autocast():
@@ -108,7 +111,7 @@ class SegmenterObjective:
             Prototypes(network.prototypes, network.prototype_batches),
             momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
             settings,
-            self.world.sum,
+            self.world.concatenate,
         )
         network.prototypes, network.prototype_batches = updated
         return terms

@@ -1,5 +1,7 @@
 """Overlapping windows, for images that a segmenter cannot take whole."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ def windows(height: int, width: int, side: int | None) -> list[tuple[slice, slic
     return [(rows, columns) for rows in _spans(height, side) for columns in _spans(width, side)]
 
 
-def window_starts(length: int, side: int) -> Tensor:
+def window_starts(length: Any, side: int) -> Tensor:
     """Where the windows begin along one axis. In an export, `length` is symbolic."""
     stride = max(side * 3 // 4 // ALIGNMENT, 1)
     last = (torch.sym_max(length - side, 0) + ALIGNMENT - 1) // ALIGNMENT

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -86,6 +87,11 @@ class World:
         dist.all_reduce(total)
         # DDP averages gradients, so each process carries `size` times the gradient of its own part.
         return total + self.size * (tensor - tensor.detach())
+
+    def concatenate(self, tensor: Tensor) -> Tensor:
+        """All processes' tensors, joined along their second axis. The gradient is as for `sum`."""
+        parts = [tensor if rank == self.rank else torch.zeros_like(tensor) for rank in range(self.size)]
+        return self.sum(torch.cat(parts, 1))
 
     def share_buffers(self, network: nn.Module) -> None:
         """Without synchronised batch norm, running statistics differ by process. The first one's count."""

@@ -34,15 +34,17 @@ def contrastive_losses(
     prototypes: Prototypes,
     momentum: float,
     settings: Contrast,
-    sum_over_devices: Callable[[Tensor], Tensor] = lambda tensor: tensor,
+    join_devices: Callable[[Tensor], Tensor] = lambda tensor: tensor,
 ) -> tuple[dict[str, Tensor], Prototypes]:
-    """Each loss that has a weight, unweighted, and the updated prototypes. The three maps are at z's size."""
+    """Each loss that has a weight, unweighted, and the updated prototypes. The three maps are at z's size.
+
+    `join_devices` adds the other devices' images to a tensor's second axis, so prototypes and L_ic see the whole batch.
+    """
     class_count = len(prototypes.vectors)
     pixels = z.permute(0, 2, 3, 1).flatten(0, 2).float()
     classes = labels.flatten()
-    sums, counts = pool_regions(pixels, labels, instances, class_count)
-    class_sums, class_counts = sum_over_devices(sums.sum((1, 2))), sum_over_devices(counts.sum((1, 2)))
-    updated = update_prototypes(prototypes, class_sums, class_counts, momentum)
+    sums, counts = map(join_devices, pool_regions(pixels, labels, instances, class_count))
+    updated = update_prototypes(prototypes, sums.sum((1, 2)), counts.sum((1, 2)), momentum)
 
     terms = {}
     if settings.pp_weight:

@@ -20,6 +20,13 @@ class Residual(nn.Sequential):
         return input + super().forward(input)
 
 
+class FloatTanh(nn.Module):
+    """An output on the bfloat16 grid would lose any small step of adaptation when the segmenter rounds it again."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.float().tanh()
+
+
 def _halving(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, stride=2, padding=1)
 
@@ -48,7 +55,7 @@ class PaperProjector(Projector):
             *_normed(_doubling(deep, 2 * width)),
             *_normed(_doubling(2 * width, width)),
             FewOutputConv(width, 3, 7),
-            nn.Tanh(),
+            FloatTanh(),
         )
 
     def encode(self, image: Tensor) -> Tensor:

@@ -80,10 +80,22 @@ class Version:
         """The very version of an earlier stage that this one was made from."""
         if (reference := self.record["inputs"].get(stage)) is None:
             return None
-        version = Version(self.run, stage, int(reference["version"][1:]))
-        if not version.finished or version.hash != reference["hash"]:
-            raise DpclError(f"{self} was made from {version}, which is now missing or another. Restore {version.path}.")
-        return version
+        # Found by hash, so that one that was made again can stand in for a damaged one.
+        equals = [version for version in finished_versions(self.run, stage) if version.hash == reference["hash"]]
+        equals.sort(key=lambda version: version.name != reference["version"])
+        if not equals:
+            original = self.run.path / stage / reference["version"]
+            raise DpclError(f"{self} was made from {original}, which is now missing or another. Restore it.")
+        return next((version for version in equals[:-1] if version.is_whole), equals[-1])
+
+    @property
+    def is_whole(self) -> bool:
+        return all(map(self.is_intact, self.record["files"]))
+
+    def has_settings(self, settings: dict[str, Any], adjusted: bool = False) -> bool:
+        """Whether it was made with these settings; if `adjusted`, the adjustable ones aside."""
+        own, ignored = self.record["settings"], ADJUSTABLE.get(self.stage, set()) if adjusted else set()
+        return all(own.get(key) == settings.get(key) for key in {*own, *settings} - ignored)
 
     def is_intact(self, name: str) -> bool:
         return (self.path / name).is_file() and hash_file(self.path / name) == self.record["files"].get(name)
@@ -145,18 +157,14 @@ def claim(run: Run, stage: str, settings: dict[str, Any], inputs: Inputs, **note
 
 
 def _matching_version(run: Run, stage: str, settings: dict[str, Any], inputs: Inputs) -> Version | None:
-    def identity(settings: dict[str, Any], inputs: Inputs, ignored: set[str]) -> Any:
-        kept = {key: value for key, value in settings.items() if key not in ignored}
-        return kept, {name: reference["hash"] for name, reference in inputs.items()}
+    def hashes(inputs: Inputs) -> dict[str, str]:
+        return {name: reference["hash"] for name, reference in inputs.items()}
 
-    for version in sorted(
-        all_versions(run, stage), key=lambda version: (version.finished, version.number), reverse=True
-    ):
-        record = version.record
-        ignored = set() if version.finished else ADJUSTABLE.get(stage, set())
-        same = identity(record["settings"], record["inputs"], ignored) == identity(settings, inputs, ignored)
-        if same and record["state"] != "damaged" and all(map(version.is_intact, record["files"])):
-            return version
+    for state in ("finished", "unfinished"):
+        for version in reversed(all_versions(run, stage)):
+            alike = version.record["state"] == state and hashes(version.record["inputs"]) == hashes(inputs)
+            if alike and version.has_settings(settings, adjusted=state == "unfinished") and version.is_whole:
+                return version
     return None
 
 

@@ -1,5 +1,6 @@
 """The input and output of the commands that take images: finding files, naming results, going on past failures."""
 
+import errno
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.images import find_images, read_image
+from dpcl_cli.data.pictures import is_own_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
@@ -28,14 +30,14 @@ Writer = Callable[[], dict[str, Any] | None]
 
 
 def plan_jobs(paths: Sequence[Path], out: Path, endings: dict[str, str]) -> list[ImageJob]:
-    """One job per image. Results mirror the inputs' folders under `out`, and never take an input's name."""
+    """One job per image. Results mirror the inputs' folders under `out`, and replace only earlier results."""
     if out.exists() and not out.is_dir():
         raise DpclError(f"--out {out} is a file. Name a folder.")
     files: dict[Path, Path] = {}
     for path in paths:
         found = [path]
         if path.is_dir():
-            found = [file for file in find_images(path) if not _is_earlier_result(file, out, endings)]
+            found = [file for file in find_images(path) if not _is_earlier_result(file)]
             if not found:
                 raise DpclError(f"There is no image in {path} or below it. Name image files, or a folder of them.")
         files.update({_absolute(file): file for file in found})
@@ -51,7 +53,8 @@ def plan_jobs(paths: Sequence[Path], out: Path, endings: dict[str, str]) -> list
             stem = (file.stem, file.name)[attempt] if attempt < 2 else f"{file.name}-{attempt}"
             outputs = {role: folder / f"{stem}{ending}" for role, ending in endings.items()}
             names = {str(output.resolve()).casefold() for output in outputs.values()}
-            if taken.isdisjoint(names):
+            foreign = (os.path.lexists(output) and not is_own_picture(output) for output in outputs.values())
+            if taken.isdisjoint(names) and not any(foreign):
                 break
         taken |= names
         jobs.append(ImageJob(file, outputs))
@@ -62,8 +65,8 @@ def _absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100 - `resolve` would name results after the targets of links
 
 
-def _is_earlier_result(file: Path, out: Path, endings: dict[str, str]) -> bool:
-    return file.name.endswith(tuple(endings.values())) and _absolute(file).is_relative_to(_absolute(out))
+def _is_earlier_result(file: Path) -> bool:
+    return len(file.suffixes) > 1 and is_own_picture(file)
 
 
 def process_jobs(name: str, jobs: list[ImageJob], process: Callable[[ImageJob, np.ndarray], Writer]) -> dict[str, Any]:
@@ -75,18 +78,27 @@ def process_jobs(name: str, jobs: list[ImageJob], process: Callable[[ImageJob, n
         except DpclError as error:
             return error
 
+    def fail(job: ImageJob, reason: str) -> None:
+        say(f"Skipped: {reason}")
+        failed.append({"input": str(job.input), "reason": reason})
+
     def write(job: ImageJob, writer: Writer) -> None:
-        more = writer() or {}
-        done.append({"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, **more})
+        try:
+            more = writer() or {}
+        except OSError as error:
+            if error.errno not in (errno.ENAMETOOLONG, errno.EILSEQ, None):  # the others would strike every image
+                raise
+            fail(job, f"Cannot write the results of {job.input}: {error.strerror or error}. Rename or crop it.")
+        else:
+            done.append({"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, **more})
 
     done: list[dict[str, Any]] = []
-    failed = []
+    failed: list[dict[str, str]] = []
     writing: Future[None] | None = None
     with ThreadPoolExecutor(1) as writers, progress_bar(name, len(jobs), "image") as bar:
         for job, pixels in zip(jobs, prefetch(load, jobs, workers=1), strict=True):
             if isinstance(pixels, DpclError):
-                say(f"Skipped: {pixels}")
-                failed.append({"input": str(job.input), "reason": str(pixels)})
+                fail(job, str(pixels))
             else:
                 writer = process(job, pixels)
                 if writing:

@@ -10,7 +10,7 @@ from dpcl_cli.runs.versions import Inputs, Version, finished_versions, named_ver
 from dpcl_cli.stages.loading import load_predictor
 from dpcl_cli.stages.plan import Plan
 from dpcl_cli.stages.train_seg import train_seg
-from dpcl_cli.stages.upstream import ensure_styles
+from dpcl_cli.stages.upstream import ensure_styles, newest_suitable
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,12 @@ class TrainedModel:
 
 
 def find_segmenter(plan: Plan, name: str | None) -> Version | None:
-    """The named segmenter, else the newest finished one."""
+    """The named segmenter, else the newest that was trained under the recipe in force, else the newest."""
     if name:
         return plan.world.on_main(lambda: find_version(plan.run, "seg", name))
-    return next(reversed(finished_versions(plan.run, "seg")), None)
+    versions = finished_versions(plan.run, "seg")
+    own = [v for v in versions if not plan.recipe.automatic and v.record["recipe"]["name"] == plan.recipe.name]
+    return next(reversed(own or versions), None)
 
 
 def choose_model(plan: Plan, seg: str | None = None, styles: str | None = None, train: bool = False) -> TrainedModel:
@@ -50,15 +52,19 @@ def choose_model(plan: Plan, seg: str | None = None, styles: str | None = None, 
         if plan.run.datasets():
             say("The run has no segmenter yet, so running train-seg first.")
         segmenter, _ = train_seg(plan)
+    elif not seg and plan.recipe_is_new and (other := segmenter.record["recipe"]["name"]) != plan.recipe.name:
+        say(f"{plan.recipe.name} has no segmenter yet (`dpcl run` trains one), so using {segmenter} of {other}.")
     plan = plan.following(segmenter)
     return TrainedModel(plan, segmenter, choose_styles(plan, segmenter.upstream("ssdp"), styles))
 
 
 def choose_styles(plan: Plan, projector: Version | None, name: str | None) -> Version | None:
-    """The named centres, else the projector's newest."""
+    """The named centres, else the projector's newest, with those that suit the recipe first."""
     own = styles_of(projector) if projector else []
     if name is None:
-        return own[-1] if own and "styles.clusters" not in plan.overrides else ensure_styles(plan, projector)
+        if own and "styles.clusters" not in plan.overrides:
+            return newest_suitable(plan, own) or own[-1]
+        return ensure_styles(plan, projector)
     if (version := named_version(plan.run, "styles", name)) not in own:
         raise DpclError(f"{version} belongs to another projector. Leave --styles out, or see `dpcl status`.")
     return version

@@ -104,6 +104,9 @@ def published_scores(model: TrainedModel, targets: list[Dataset]) -> dict[str, A
     departures = [key for key in paper if key.startswith(compared) and ours[key] != paper[key]]
     if model.plan.settings.protocol != "paper":
         departures.append("evaluate.protocol")
+    source = record["inputs"].get("source", {})
+    departures += [f"{source['dataset']} ({phrase})" for phrase in source.get("departures", ())]
+    departures += [f"{target.name} ({phrase})" for target in targets for phrase in target.departures]
     iou = {
         target.name: dict(zip(CITYSCAPES_CLASSES, map(float, CLASS_IOU[name].split()), strict=True))
         for target in targets

@@ -27,4 +27,4 @@ def open_source(plan: Plan) -> Dataset:
 
 
 def dataset_reference(dataset: Dataset) -> dict[str, Any]:
-    return {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash}
+    return {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}

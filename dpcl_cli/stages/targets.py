@@ -22,10 +22,13 @@ class Selection(NamedTuple):
 
 def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> list[Selection]:
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
-    settings, prepared = plan.settings.evaluate, plan.run.datasets()
-    names = settings.targets or [name for name in prepared if name != source] or list(prepared)
+    settings = plan.settings.evaluate
+    prepared = [name for name, summary in plan.run.datasets().items() if summary["splits"].get("val")]
+    names = settings.targets or [name for name in prepared if name != source] or prepared
     if not names:
-        raise DpclError(f"The run {plan.run.path} has no dataset to score. Add one with `dpcl prepare KIND PATH`.")
+        raise DpclError(
+            f"The run {plan.run.path} has no dataset with a val split to score. Add one with `dpcl prepare`."
+        )
     selections = {}
     for name in names:
         dataset = open_dataset(plan.run, name)

@@ -16,7 +16,7 @@ from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.freezing import freeze_stages
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_file
-from dpcl_cli.runs.versions import WEIGHTS, Version
+from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
 from dpcl_cli.stages.loading import load_projection
 from dpcl_cli.stages.plan import Outcome, Plan, settings_of
 from dpcl_cli.stages.sources import dataset_reference, open_source
@@ -32,7 +32,11 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     source = open_source(plan)
     world.on_main(lambda: source.check_unchanged(source.splits.get("val", [])))
     network = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
-    projector = ensure_projector(plan, exact)
+    file = weights_file(settings)
+    among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
+    identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
+    begun = [v for v in all_versions(plan.run, "seg") if not v.finished and v.has_settings(identity, adjusted=True)]
+    projector = ensure_projector(plan, exact, begun)
     styles = ensure_styles(plan, projector, exact)
 
     def work(version: Version) -> Outcome:
@@ -51,10 +55,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
         return Outcome({**result, "classes": list(source.classes)}, (WEIGHTS,))
 
     inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})
-    if file := weights_file(settings):
+    if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
-    among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
-    identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
     return plan.produce("seg", identity, inputs, work), styles
 
 

@@ -29,7 +29,8 @@ def check_training(plan: Plan, section: str) -> None:
     if settings.batch_size % (plan.world.size * settings.accumulate):
         raise DpclError(
             f"{section}.batch_size={settings.batch_size} cannot be split evenly over {plan.world.size} device(s) and "
-            f"{section}.accumulate={settings.accumulate} pass(es). Change one of the three."
+            f"{section}.accumulate={settings.accumulate} pass(es). "
+            f"Run `dpcl train-{section}` with numbers that divide it."
         )
 
 

@@ -1,5 +1,7 @@
 """Choosing the projector and the centres that a stage builds on, and making them if the run lacks them."""
 
+from collections.abc import Sequence
+
 from dpcl_cli.progress import say
 from dpcl_cli.recipes import DEFAULTS
 from dpcl_cli.runs.lineage import find_version, styles_of
@@ -15,14 +17,18 @@ def named_projector(plan: Plan, name: str) -> Version:
     return Version(plan.run, "ssdp", number)
 
 
-def ensure_projector(plan: Plan, exact: bool = False) -> Version | None:
-    """The projector that `seg.ssdp` names. For `auto`: the newest that suits, or if `exact` the recipe's very one."""
+def ensure_projector(plan: Plan, exact: bool = False, resumable: Sequence[Version] = ()) -> Version | None:
+    """The projector that `seg.ssdp` names. For `auto`: the newest that suits, or if `exact` the recipe's very one.
+
+    One that a `resumable` segmenter was begun on comes before any newer one.
+    """
     name = plan.settings.seg.ssdp
     if name.lower() != "auto":
         return None if name.lower() == "none" else named_projector(plan, name)
     source_hash = open_source(plan).hash
     candidates = [v for v in finished_versions(plan.run, "ssdp") if v.input_hash("source") in (None, source_hash)]
-    if version := _newest_suitable(plan, candidates, exact):
+    candidates.sort(key=lambda version: any(seg.input_hash("ssdp") == version.hash for seg in resumable))
+    if version := newest_suitable(plan, candidates, exact):
         say(f"Using the projector {version}.")
         return version
     if not exact:
@@ -34,30 +40,26 @@ def ensure_styles(plan: Plan, projector: Version | None, exact: bool = False) ->
     """The newest suitable centres of a projector, or None if it uses none."""
     if projector is None or not settings_of(projector).ssdp.restyle:
         return None
-    if version := _newest_suitable(plan, styles_of(projector), exact):
+    if version := newest_suitable(plan, styles_of(projector), exact):
         return version
     if not exact:
         say(f"{projector} has no such style centres yet, so running cluster-styles first.")
     return cluster_styles(plan, projector)
 
 
-def _newest_suitable(plan: Plan, candidates: list[Version], exact: bool) -> Version | None:
+def newest_suitable(plan: Plan, candidates: list[Version], exact: bool = False) -> Version | None:
     def suits(version: Version) -> bool:
         record, prefix = version.record, f"{version.stage}."
-        imported = "source" not in record["inputs"]
-        if exact and not imported:
-            return False
+        if exact and "source" in record["inputs"]:  # else it was imported
+            return version.has_settings(plan.differences(prefix, "seed"), adjusted=True)
         from_recipe, its_recipe = (
             {key: value for key, value in values.items() if key.startswith(prefix)}
             for values in (plan.recipe.values, record["recipe"]["values"])
         )
         # What was made under this recipe suits it, whatever flags were added then.
-        stated = set() if plan.recipe.automatic or from_recipe == its_recipe else set(from_recipe)
+        stated = set() if plan.recipe.automatic or from_recipe == its_recipe else {*from_recipe, *its_recipe}
         stated = (stated - {"ssdp.steps"}) | {key for key in plan.overrides if key.startswith(prefix)}
         wanted = plan.differences(prefix)
         return all(record["settings"].get(key, DEFAULTS[key]) == wanted.get(key, DEFAULTS[key]) for key in stated)
 
-    def is_whole(version: Version) -> bool:
-        return all(map(version.is_intact, version.record["files"]))
-
-    return plan.world.on_main(lambda: next((v for v in candidates[::-1] if suits(v) and is_whole(v)), None))
+    return plan.world.on_main(lambda: next((v for v in candidates[::-1] if suits(v) and v.is_whole), None))

@@ -71,3 +71,18 @@ def test_the_python_interface_gives_what_the_commands_write(trained):
     np.testing.assert_array_equal(model.colors[model.segment(photo(0), tta="c")], written.convert("RGB"))
     with pytest.raises(dpcl_cli.DpclError, match="no run"):
         dpcl_cli.open_run("nowhere")
+
+
+def test_a_users_file_with_a_results_name_is_kept(trained):
+    save(Path("photos/x.jpg"), photo(0))
+    own = save(Path("photos/x.labels.png"), photo(1)).read_bytes()
+    assert trained("predict", "photos/x.jpg", "--out", "photos")["images"][0]["output"] == "photos/x.jpg.labels.png"
+    assert Path("photos/x.labels.png").read_bytes() == own
+
+
+def test_a_result_that_cannot_be_named_stops_nothing(trained):
+    files = [save(Path(f"{stem}.png"), photo(0)) for stem in ("a" * 250, "z")]
+    document = json.loads(trained.invoke("predict", *files, "--json").stdout)
+    assert [[entry["input"] for entry in document[key]] for key in ("failed", "images")] == [
+        [str(file)] for file in files
+    ]

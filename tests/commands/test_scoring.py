@@ -104,8 +104,11 @@ def test_the_dinov2_recipe_runs_with_a_tiny_transformer_in_its_place(prepared, m
 
     tiny = partial(timm.create_model, embed_dim=24, num_heads=2)
     monkeypatch.setattr(timm, "create_model", tiny)
-    small = "ssdp.steps=1 ssdp.frame_height=32 ssdp.frame_width=32 seg.steps=2 seg.batch_size=2 seg.crop.size=42 seg.decoder_width=8 seg.contrast.warmup_steps=0"
-    options = [word for assignment in small.split() for word in ("--set", assignment)]
+    small = (
+        "ssdp={steps: 1, frame_height: 32, frame_width: 32}",
+        "seg={steps: 2, batch_size: 2, crop: {size: 42}, decoder_width: 8, contrast: {warmup_steps: 0}}",
+    )
+    options = [word for assignment in small for word in ("--set", assignment)]
     results = prepared(
         "run",
         "--recipe",

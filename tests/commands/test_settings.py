@@ -30,7 +30,7 @@ def test_paper_recipes_hold_the_releases_values(name):
 
 def test_built_in_recipes_are_valid_and_distinct_and_cover_the_papers_figures():
     assert len({settings_from(load_recipe(name).values) for name in builtin_recipes()}) == len(builtin_recipes())
-    assert {name for name in builtin_recipes() if name.startswith(("gtav", "cityscapes", "ablation"))} == MIOU.keys()
+    assert {name for name in builtin_recipes() if "gtav-resnet50" in load_recipe(name).builtins} == MIOU.keys()
 
 
 def test_the_source_and_backbone_pick_the_papers_row(dpcl, tmp_path):

@@ -131,4 +131,20 @@ def test_status_leads_through_the_pipeline(prepared):
 
 def test_run_skips_what_is_done(trained):
     assert trained("run")["versions"] == {"ssdp": "v1", "styles": "v1", "seg": "v1", "eval": "v1"}
-    assert trained.said.count("up to date") == 3
+    assert "Training" not in trained.said
+
+
+def test_recipes_that_share_a_run_keep_their_own_segmenter_and_centres(trained, tmp_path):
+    first = trained("run")
+    (tmp_path / "other.yaml").write_text(f"extends: {TINY}\nseg: {{steps: 1}}\nstyles: {{clusters: 1}}")
+    assert trained("run", "--recipe", "other.yaml")["versions"] == {
+        "ssdp": "v1",
+        "styles": "v2",
+        "seg": "v2",
+        "eval": "v2",
+    }
+    assert (
+        trained("evaluate", "--seg", "v1")["version"]
+        == trained("evaluate", "--recipe", TINY)["version"]
+        == first["version"]
+    )

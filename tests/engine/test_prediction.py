@@ -5,6 +5,7 @@ import torch
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Ssdp, Tta
 from dpcl_cli.engine import predictor as predicting
+from dpcl_cli.engine.compute import Compute
 from dpcl_cli.engine.windows import windows
 from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
 from tests.engine.builders import SEG, assert_identical, predictor, segmenter, snapshot
@@ -111,3 +112,9 @@ def test_upsampling_a_few_classes_at_a_time_changes_nothing(model, monkeypatch):
     expected = classes(model, SCENE)
     monkeypatch.setattr(predicting, "MAX_UPSAMPLED_VALUES", 64 * 96 * 4)
     assert_identical(classes(model, SCENE), expected)
+
+
+def test_a_tiny_step_survives_rounding_to_bfloat16_on_average():
+    image = predictor(compute=Compute(torch.device("cpu"), torch.bfloat16)).project(street_scene(0, (128, 256))[0])
+    kept = (image + 1e-4).bfloat16().float() - image.bfloat16().float()
+    assert kept.mean().item() == pytest.approx(1e-4, rel=0.5)

@@ -62,3 +62,10 @@ def test_the_rate_decays_as_a_polynomial_and_the_head_keeps_its_factor():
     assert [group["lr"] for group in trainer.optimizer.param_groups] == pytest.approx(
         [1e-3 * 0.6**0.9, 3e-3 * 0.6**0.9]
     )
+
+
+def test_a_first_step_that_the_loss_scaler_skips_leaves_no_momentum():
+    trainer = seg_trainer(World(CPU))
+    trainer.scaler = torch.GradScaler("cpu", init_scale=torch.inf)
+    trainer.step(collate([sample(0), sample(1)], CPU), 0)
+    assert not any(state["momentum_buffer"].any() for state in trainer.optimizer.state.values())

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -156,3 +157,35 @@ def test_a_read_only_run_can_be_read(trained, trained_original, monkeypatch):
 def test_a_run_from_a_newer_release_is_refused(trained, command):
     (trained.run / "run.json").write_text(json.dumps({"format_version": 2}))
     assert "format version 2" in trained.refuses(command)
+
+
+def test_a_projector_that_is_made_again_serves_its_segmenter(trained):
+    (trained.run / "ssdp/v1/weights.safetensors").write_bytes(b"")
+    assert "repeat the command that made ssdp/v1" in trained.refuses("evaluate")
+    assert trained("train-ssdp")["version"] == "v2"
+    assert trained("evaluate")["seg"] == "v1"
+
+
+@pytest.mark.parametrize(("command", "options"), [("train-seg", ()), ("run", ("--precision", "bf16"))])
+def test_a_segmenter_resumes_on_its_own_projector(prepared, command, options):
+    prepared("train-ssdp")
+    with after_step(3, exhaust_cuda_memory):
+        prepared.refuses(command, "--set", "runtime.checkpoint_every=1")
+    prepared("train-ssdp", "--steps", 1)
+    prepared(command, *options)
+    assert "Training seg/v1" in prepared.said and "Resuming from step 2" in prepared.said
+
+
+def test_a_fault_in_validation_costs_no_step(trained, monkeypatch):
+    expected = trained("train-seg")
+    shutil.rmtree(trained.run / "seg")
+    with monkeypatch.context() as patch:
+        patch.setattr(Predictor, "probabilities", exhaust_cuda_memory)
+        assert "validation. The state at step 4 is saved" in trained.refuses("train-seg")
+    assert trained("train-seg") == expected
+
+
+def test_a_signal_in_the_last_step_is_not_lost(prepared):
+    with after_step(3, lambda *_: signal.raise_signal(signal.SIGTERM)):
+        assert prepared.invoke("train-seg").exit_code == 143
+    assert not (prepared.run / "seg").exists()

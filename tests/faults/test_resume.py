@@ -63,7 +63,7 @@ def test_a_training_killed_again_and_again_ends_bit_identical(trained, tmp_path,
         options = ("--set", "runtime.checkpoint_every=2", "--set", f"runtime.workers={workers}")
         assert Command(trained, f"train-{stage}", *TRAINING, *options, before=kill).finish()[0] == -signal.SIGKILL
     result = trained(f"train-{stage}", *TRAINING)
-    assert "Resuming from step 12" in trained.said
+    assert "Resuming from step 14" in trained.said
     assert results_of(result["path"]) == expected
     assert not [*trained.run.rglob("*.partial"), *trained.run.rglob("checkpoint")]
 
