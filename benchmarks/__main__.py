@@ -34,7 +34,7 @@ def main() -> None:
         ratio = plain.seconds / fast.seconds
         verdict = f"{case.target}×" + ("" if ratio >= case.target else ", missed")
         times, peaks = f"{plain.seconds:.3g} | {fast.seconds:.3g}", f"{plain.gigabytes:.2f} | {fast.gigabytes:.2f}"
-        print(f"| {case.title} | {times} | {ratio:.1f}× | {verdict} | {peaks} |", flush=True)
+        print(f"| {case.title} | {times} | {ratio:.2f}× | {verdict} | {peaks} |", flush=True)
 
     if commands := [name for name in chosen if name in COMMANDS]:
         print("\n| Command, start-up included | Seconds | Peak host GB |\n|---|--:|--:|")

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 
 from benchmarks.cases import CASES
+from dpcl_cli.allocator import tune_allocator
 from dpcl_cli.config import Runtime
 from dpcl_cli.engine.compute import Compute
 
@@ -34,12 +35,14 @@ def gigabytes_of(usage: resource.struct_rusage) -> float:
 
 
 def time_side(name: str, fast: bool, runtime: Runtime, repeats: int) -> Timing:
-    os.environ["THP_MEM_ALLOC_ENABLE"] = str(int(fast))  # `dpcl` asks torch for huge pages; stock PyTorch does not
+    os.environ["THP_MEM_ALLOC_ENABLE"] = str(int(fast))  # torch reads it while the child imports this module
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, name, fast, runtime, repeats).result()
 
 
 def _measure(name: str, fast: bool, runtime: Runtime, repeats: int) -> Timing:
+    if fast:
+        tune_allocator()
     compute = Compute.choose(runtime)
     on_cuda = compute.device.type == "cuda"
     torch.manual_seed(0)

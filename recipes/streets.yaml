@@ -8,5 +8,6 @@ seg:
   class_uniform_share: 1
   photometric: {noise_variance: 0.0003, hue: 0.05}
 predict: {flip: true}
-# For `--tta c+e`. Small predicted classes are often false, and the pixel-to-pixel loss would entrench them.
+# For adaptation, where `tent` is the safest mode and `c+e` gains the most.
+# Small predicted classes are often false, and the pixel-to-pixel loss would entrench them.
 tta: {grey_levels: 0.4, temperature: 0.1, pixels: 200, min_pixels: 200}

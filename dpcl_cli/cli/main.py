@@ -1,7 +1,6 @@
 """The `dpcl` executable."""
 
 import io
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -9,6 +8,7 @@ from typing import Annotated
 import typer
 
 from dpcl_cli import __version__
+from dpcl_cli.allocator import tune_allocator
 from dpcl_cli.cli.options import app
 
 # Importing a module registers its commands, and this is their order in the help.
@@ -30,9 +30,7 @@ def _options(
 
 
 def main() -> None:
-    # Huge pages for large CPU tensors: faulting in small ones costs more than many a layer does.
-    if sys.platform == "linux":
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    tune_allocator()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
     app(prog_name="dpcl")

@@ -18,10 +18,10 @@ class Style(NamedTuple):
 
 def style_of(features: Tensor, correction: int = 1) -> Style:
     """The mean and variance of each image and channel, in float32. The variance is unbiased by default."""
-    features = features.float()
-    mean = features.mean((2, 3), keepdim=True)
+    centred = features.to(torch.float32, copy=True)
+    mean = centred.mean((2, 3), keepdim=True)
     count = features.shape[2] * features.shape[3]
-    return Style(mean.flatten(1), (features - mean).square().sum((2, 3)) / (count - correction))
+    return Style(mean.flatten(1), centred.sub_(mean).square_().sum((2, 3)) / (count - correction))
 
 
 def restyle(features: Tensor, own: Style, wanted: Style) -> Tensor:

@@ -17,7 +17,7 @@ class Projector(nn.Module):
 
 class Residual(nn.Sequential):
     def forward(self, input: Tensor) -> Tensor:
-        return input + super().forward(input)
+        return super().forward(input).add_(input)
 
 
 class FloatTanh(nn.Module):
