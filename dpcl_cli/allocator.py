@@ -5,12 +5,19 @@ import os
 import platform
 
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+DEFAULT_MMAP_MAX = 65536
 
 
 def tune_allocator() -> None:
     """Ask for huge pages, and reuse freed memory in place of handing it back. Call it before torch allocates."""
-    if platform.libc_ver()[0] == "glibc":
+    if _set_option(M_MMAP_MAX, 0) and _set_option(M_TRIM_THRESHOLD, 2**31 - 1):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+def hand_back_large_blocks() -> None:
+    """From now on. With blocks of a gigabyte, the gaps that reuse leaves between them would add to the peak."""
+    _set_option(M_MMAP_MAX, DEFAULT_MMAP_MAX)
+
+
+def _set_option(option: int, value: int) -> bool:
+    return platform.libc_ver()[0] == "glibc" and bool(ctypes.CDLL(None).mallopt(option, value))

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.images import resize_image
 from dpcl_cli.engine.compute import Compute, to_signed
@@ -40,12 +41,14 @@ class Projection:
     max_pixels: int
 
     def __call__(self, pixels: np.ndarray) -> Tensor:
+        if large := math.prod(pixels.shape[:2]) > self.max_pixels:
+            hand_back_large_blocks()
         image = to_signed(self.compute.upload(pixels[None]))
         if self.projector is None:
             return image
         with torch.no_grad(), self.compute.autocast():
-            if isinstance(self.projector, PaperProjector) and math.prod(image.shape[2:]) > self.max_pixels:
-                return project_in_strips(self.projector, image, self.centres, self.max_pixels // 4)
+            if large and isinstance(self.projector, PaperProjector):
+                return project_in_strips(self.projector, image, self.centres, self.max_pixels // 8)
             return project_to_source(self.projector, image, self.centres)
 
 

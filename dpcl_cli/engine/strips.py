@@ -16,8 +16,6 @@ from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
 from dpcl_cli.models.layers import NORM_EPSILON, InstanceNorm
 from dpcl_cli.models.projectors import PaperProjector, Residual
 
-HALO = 4  # rows: more than any kernel reaches, and even, so that strides stay aligned
-
 
 @dataclass(frozen=True)
 class LazyMap:
@@ -37,10 +35,11 @@ class LazyMap:
 
     def convolved(self, conv: nn.Conv2d | nn.ConvTranspose2d) -> "LazyMap":
         up, down = (conv.stride[0], 1) if conv.transposed else (1, conv.stride[0])
+        halo = down if conv.kernel_size[0] == 3 else 4  # beyond the kernel's reach, and keeping strides aligned
 
         def rows(top: int, bottom: int) -> Tensor:
             # The layer's own padding is right at the image's edges, and falls in the discarded halo elsewhere.
-            first, last = max(top * down // up - HALO, 0), min(bottom * down // up + HALO, self.height)
+            first, last = max(top * down // up - halo, 0), min(-(-bottom * down // up) + halo, self.height)
             start = top - first * up // down
             return conv(self.rows(first, last))[:, :, start : start + bottom - top]
 
