@@ -49,13 +49,17 @@ def test_synthia_also_gets_its_16_class_mean_and_acdc_its_conditions(trained, tm
 
 @pytest.mark.parametrize("options", [(), ("--tta", "c+e"), ("--set", "predict.flip=true")])
 def test_predict_writes_the_very_prediction_that_evaluate_scores(trained, tmp_path, options):
-    scored = NAMES[:12]
-    root = write_folder(tmp_path / "port", flat=True, description=f"eval_height: 64\nscore: {list(scored)}")
+    root = write_folder(tmp_path / "port", flat=True, description="eval_height: 64")
     trained("prepare", "folder", root)
-    result = trained("evaluate", "--targets", "port", *options)
     images = trained("predict", root / "images", *options)["images"]
     predicted, truths = np.stack([Image.open(image["output"]) for image in images]), np.stack([*map(truth, range(6))])
-    expected = 100 * jaccard_score(truths[truths != 255], predicted[truths != 255], labels=range(12), average=None)
+
+    ids = np.bincount(predicted.ravel(), minlength=19).argsort()[-12:]  # a barely trained model predicts few classes
+    scored = [NAMES[index] for index in ids]
+    (root / "dataset.yaml").write_text(f"eval_height: 64\nscore: {scored}")
+    trained("prepare", "folder", root)
+    result = trained("evaluate", "--targets", "port", *options)
+    expected = 100 * jaccard_score(truths[truths != 255], predicted[truths != 255], labels=ids, average=None)
     assert expected.any()
     assert result["targets"]["port"]["iou"] == pytest.approx(
         dict.fromkeys(NAMES) | dict(zip(scored, expected, strict=True))
