@@ -68,6 +68,10 @@ class Target:
     def miou(self, confusion: np.ndarray) -> float:
         return mean_of_known(self.iou(confusion).values()) or 0.0
 
+    def class_count(self, confusion: np.ndarray) -> int:
+        """How many classes are in the mean."""
+        return sum(score is not None for score in self.iou(confusion).values())
+
 
 def _centre_square(array: np.ndarray, fill: int) -> np.ndarray:
     """Crop the width to the height; a portrait frame is padded instead."""

@@ -58,7 +58,7 @@ def _describe(selection: Selection, tally: Tally) -> dict[str, Any]:
         "miou": target.miou(confusion),
         "iou": iou,
         "images": len(frames),
-        "class_count": sum(score is not None for score in iou.values()),
+        "class_count": target.class_count(confusion),
         "eval_height": dataset.eval_height,
         "confusion": confusion.tolist(),
         "samples": [

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from dpcl_cli.config import PAPER_BACKBONES, Settings
-from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.recipes import DEFAULTS, Recipe, Values, load_recipe, settings_from, values_of
 from dpcl_cli.runs.files import write_text
@@ -123,10 +122,3 @@ def _paper_row(run: Run, settings: Settings) -> Recipe:
         return Recipe(row.name, values, row.builtins, automatic=True)
     del values["seg.contrast.warmup_steps"]
     return Recipe("defaults", values, automatic=True)
-
-
-def no_source(run: Run) -> DpclError:
-    return DpclError(
-        f"The run {run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
-        "or try `dpcl run --recipe demo`."
-    )

@@ -3,8 +3,9 @@
 from typing import Any
 
 from dpcl_cli.data.dataset import Dataset, open_dataset
+from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.stages.plan import Plan, no_source, source_name
+from dpcl_cli.stages.plan import Plan, source_name
 from dpcl_cli.stages.prepare import prepare
 
 
@@ -12,7 +13,10 @@ def open_source(plan: Plan) -> Dataset:
     """The dataset to train on, checked to be as it was prepared."""
     name = source_name(plan.run, plan.settings)
     if name is None:
-        raise no_source(plan.run)
+        raise DpclError(
+            f"The run {plan.run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
+            "or try `dpcl run --recipe demo`."
+        )
 
     def generate_demo() -> None:
         if name not in plan.run.datasets():

@@ -68,17 +68,16 @@ def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | N
 
     def work(version: Version) -> Outcome:
         predictor = model.predictor()
-        scores = {}
+        counted = {}
         for target, frames in selections:
             tally = tally_target(predictor, target, frames, variants, plan.world, version.path)
-            scores[target.dataset.name] = [target.iou(confusion) for confusion in tally.confusions]
+            counted[target.dataset.name] = target, tally.confusions
         rows = []
         for index, (mode, steps) in enumerate(cases):
-            known = {name: [iou for iou in ious[index].values() if iou is not None] for name, ious in scores.items()}
-            miou = {name: fmean(ious or [0]) for name, ious in known.items()}
-            counts = {name: len(ious) for name, ious in known.items()}
-            rows.append({"mode": mode, "steps": steps, "miou": miou, "mean_miou": fmean(miou.values())})
-            rows[-1]["class_count"] = counts
+            miou = {name: target.miou(matrices[index]) for name, (target, matrices) in counted.items()}
+            counts = {name: target.class_count(matrices[index]) for name, (target, matrices) in counted.items()}
+            mean = fmean(miou.values())
+            rows.append({"mode": mode, "steps": steps, "miou": miou, "mean_miou": mean, "class_count": counts})
         results = {"seg": model.segmenter.name, "protocol": plan.settings.protocol, "results": rows}
         plan.world.on_main(lambda: write_json(version.path / RESULTS, results))
         return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))

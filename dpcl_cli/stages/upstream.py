@@ -13,8 +13,7 @@ from dpcl_cli.stages.train_ssdp import train_ssdp
 
 
 def named_projector(plan: Plan, name: str) -> Version:
-    number = plan.world.on_main(lambda: find_version(plan.run, "ssdp", name).number)
-    return Version(plan.run, "ssdp", number)
+    return plan.world.on_main(lambda: find_version(plan.run, "ssdp", name))
 
 
 def ensure_projector(plan: Plan, exact: bool = False, resumable: Sequence[Version] = ()) -> Version | None:
