@@ -9,7 +9,7 @@ from benchmarks.cases import CASES
 from benchmarks.commands import COMMANDS, run_commands
 from benchmarks.timing import time_side
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.compute import Compute, cpu_has_bfloat16
+from dpcl_cli.engine.hardware.compute import Compute, cpu_has_bfloat16
 
 
 def main() -> None:

@@ -17,16 +17,16 @@ from benchmarks.plain import training as plain_training
 from benchmarks.scenes import GTAV_SIZE, STUFF, street_scene, write_gtav
 from dpcl_cli.config import PAPER_BACKBONES, Contrast, Predict, Seg, Ssdp, Tta
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
-from dpcl_cli.data.dataset import open_dataset
-from dpcl_cli.data.instances import rank_instances
-from dpcl_cli.data.samples import SegmenterSamples
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
-from dpcl_cli.engine.objectives import PairedProjection, SegmenterObjective
-from dpcl_cli.engine.predictor import Predictor, Projection
-from dpcl_cli.engine.trainer import Trainer
-from dpcl_cli.engine.world import World
+from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.sampling.instances import rank_instances
+from dpcl_cli.data.sampling.samples import SegmenterSamples
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.pixel_to_pixel import pixel_to_pixel
 from dpcl_cli.method.prototypes import Prototypes

@@ -6,9 +6,9 @@ import numpy as np
 from PIL import Image
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, class_colors
-from dpcl_cli.data.demo_scenes import CLASSES, Scene
-from dpcl_cli.data.images import resize_image, resize_label
-from dpcl_cli.data.pictures import write_label
+from dpcl_cli.data.demo.scenes import CLASSES, Scene
+from dpcl_cli.data.files.images import resize_image, resize_label
+from dpcl_cli.data.files.pictures import write_label
 
 GTAV_SIZE = (1052, 1914)
 STUFF = (0, 1, 2, 3, 4, 8, 9, 10)

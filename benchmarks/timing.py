@@ -18,7 +18,7 @@ import torch
 from benchmarks.cases import CASES
 from dpcl_cli.allocator import tune_allocator
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.compute import Compute
+from dpcl_cli.engine.hardware.compute import Compute
 
 SLOW_SECONDS = 15
 

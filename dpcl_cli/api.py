@@ -10,13 +10,13 @@ from PIL import Image
 
 from dpcl_cli.config import AdaptationMode
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.data.images import to_rgb
-from dpcl_cli.engine.compute import to_pixels
+from dpcl_cli.data.files.images import to_rgb
+from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.recipes import checked_keys
 from dpcl_cli.runs.run import Run as RunDirectory
 from dpcl_cli.runs.versions import finished_versions
-from dpcl_cli.stages.model import TrainedModel, choose_model
-from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model
+from dpcl_cli.stages.shared.plan import Plan
 
 
 class Model:

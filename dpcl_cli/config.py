@@ -17,6 +17,7 @@ Temperature = Annotated[float, Field(ge=0.01)]
 AdaptationMode = Literal["none", "c", "e", "c+e", "tent"]
 
 PAPER_BACKBONES = ("resnet50", "mobilenetv2", "shufflenetv2")
+MAX_INSTANCES = 5  # of a class in an image, for L_ic
 
 
 class Section(BaseModel):

@@ -17,6 +17,7 @@ MAX_RECIPE_CHAIN = 16
 
 _PACKAGE = Path(__file__).parent
 BUILTIN_FOLDER = next(path for path in (_PACKAGE / "builtin_recipes", _PACKAGE.parent / "recipes") if path.is_dir())
+BUILTIN_FILES = {file.stem: file for file in BUILTIN_FOLDER.glob("*/*.yaml")}
 
 Values = dict[str, Any]
 
@@ -46,13 +47,13 @@ class Recipe:
 
 
 def builtin_recipes() -> list[str]:
-    return sorted(file.stem for file in BUILTIN_FOLDER.glob("*.yaml"))
+    return sorted(BUILTIN_FILES)
 
 
 def load_recipe(name: str, folder: Path = Path(), extended_by: tuple[Path, ...] = ()) -> Recipe:
     """A built-in recipe, or a file in `folder`, merged over those that it extends."""
-    builtin = name in builtin_recipes()
-    file = BUILTIN_FOLDER / f"{name}.yaml" if builtin else folder / Path(name).expanduser()
+    builtin = name in BUILTIN_FILES
+    file = BUILTIN_FILES[name] if builtin else folder / Path(name).expanduser()
     if not builtin and not file.is_file() and file.with_name(f"{file.name}.yaml").is_file():
         file = file.with_name(f"{file.name}.yaml")
     if not file.is_file():

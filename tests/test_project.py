@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,14 +14,15 @@ from PIL import Image
 
 from docs.generate import pages
 from dpcl_cli.cli.main import app
-from dpcl_cli.engine import scoring
+from dpcl_cli.engine.inference import scoring
 from dpcl_cli.recipes import DEFAULTS, descriptions
 from tests.conftest import TINY
 from tests.data import miniatures
 
 ROOT = Path(__file__).parents[1]
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["__init__", "__main__", "cli", "api", "stages", "engine", "method", "models", "data", "runs"]
+ROOMS = re.findall(r"^\| `([\w/]+?)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+SOURCES = [file.relative_to(ROOT / "dpcl_cli") for file in ROOT.glob("dpcl_cli/**/*.py")]
 
 
 def imports_of(file):
@@ -32,16 +34,32 @@ def imports_of(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_down_the_layers():
-    def depth(name):
-        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+def depth(module):
+    """The place of a module's room in the table of docs/architecture.md. The small helpers lie below all."""
+    rooms = [room for room in ROOMS if f"{module}/".startswith(f"{room}/")]
+    return ROOMS.index(max(rooms, key=len)) if rooms else len(ROOMS)
 
-    for file in ROOT.glob("dpcl_cli/**/*.py"):
-        layer = file.relative_to(ROOT).with_suffix("").parts[1]
-        for package, inner in ((*name.split("."), "")[:2] for name in imports_of(file)):
-            assert package != "dpcl_cli" or depth(inner) >= depth(layer), f"{file} imports {inner}"
-            assert package != "dpcl_cli" or layer != "models" or inner == "models", f"{file} imports {inner}"
-            assert package != "torch" or depth(layer) < depth("data"), f"{file} imports torch"
+
+def test_imports_point_down_the_rooms():
+    barred = {"method": ("data", "runs"), "models": tuple({file.parts[0] for file in SOURCES} - {"models"})}
+    for file in (file for file in SOURCES if file.stem != "__main__" and file != Path("__init__.py")):
+        module = file.with_suffix("").as_posix()
+        for name in imports_of(ROOT / "dpcl_cli" / file):
+            package, _, inner = name.replace(".", "/").partition("/")
+            assert package != "torch" or depth(module) <= depth("models"), f"{file} imports torch"
+            if package == "dpcl_cli":
+                # Choosing a version may mean making it, so these two call each other.
+                runs_a_stage = module.startswith("stages/choosing") and depth(inner) == depth("stages")
+                assert depth(inner) >= depth(module) or runs_a_stage, f"{file} imports {inner}"
+                assert inner.partition("/")[0] not in barred.get(file.parts[0], ()), f"{file} imports {inner}"
+
+
+def test_every_folder_is_a_small_room_of_the_table_and_no_name_recurs():
+    modules = [file for file in SOURCES if not file.stem.startswith("__")]
+    folders = Counter(file.parent.as_posix() for file in modules)
+    assert set(folders) - {".", "stages/report"} <= set(ROOMS)
+    assert max(folders.values()) <= 13
+    assert [name for name, count in Counter(file.stem for file in modules).items() if count > 1] == []
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["train-seg", "--help"], ["status"]])

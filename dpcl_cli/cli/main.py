@@ -12,8 +12,8 @@ from dpcl_cli.allocator import tune_allocator
 from dpcl_cli.cli.options import app
 
 # Importing a module registers its commands, and this is their order in the help.
-for group in ("training", "scoring", "images", "results"):
-    import_module(f"dpcl_cli.cli.{group}")
+for group in ("build", "score", "segment", "describe"):
+    import_module(f"dpcl_cli.cli.commands.{group}")
 
 
 def _print_version(wanted: bool) -> None:

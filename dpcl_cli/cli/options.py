@@ -16,7 +16,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import is_main_process
 
 if TYPE_CHECKING:
-    from dpcl_cli.stages.plan import Plan
+    from dpcl_cli.stages.shared.plan import Plan
 
 DEFAULT_RUN = Path("runs/default")
 
@@ -69,7 +69,7 @@ class Shared:
         """`flags` maps settings to the command's own options, which are None if not given."""
         from dpcl_cli.recipes import parse_overrides
         from dpcl_cli.runs.run import Run
-        from dpcl_cli.stages.plan import Plan
+        from dpcl_cli.stages.shared.plan import Plan
 
         flags = {"seed": self.seed, "runtime.device": self.device, "runtime.precision": self.precision, **(flags or {})}
         given = {key: value for key, value in flags.items() if value is not None}
@@ -110,7 +110,7 @@ def command(name: str, shared: tuple[str, ...], example: str) -> Callable[[Calla
 
 
 def _spread_over_devices(name: str, count: int, possible: bool) -> None:
-    from dpcl_cli.engine.launch import launch, stop_with_launcher
+    from dpcl_cli.engine.hardware.launch import launch, stop_with_launcher
 
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
         if not possible:

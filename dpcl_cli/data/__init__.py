@@ -1,1 +1,1 @@
-"""Layouts, label decoding, augmentation and sampling. NumPy only: no torch."""
+"""From files on disk to training samples. NumPy only: no torch."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE, MAX_CLASSES, STUFF_CLASSES
 from dpcl_cli.data.encodings import ENCODING_NAMES, Encoding
-from dpcl_cli.data.images import list_folder
+from dpcl_cli.data.files.images import list_folder
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.runs.files import hash_json
 from dpcl_cli.textfiles import read_yaml

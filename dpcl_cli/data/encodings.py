@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_COLORS, CITYSCAPES_LABEL_IDS, IGNORE
-from dpcl_cli.data.labels import Symbol
+from dpcl_cli.data.files.labels import Symbol
 
 # Labels of Cityscapes that are not scored. (20, 20, 20) is GTAV's colour for "static".
 _VOID_COLORS = (0x000000, 0x141414, 0x6F4A00, 0x510051, 0xFAAAA0, 0xE6968C, 0xB4A5B4, 0x966464, 0x96785A, 0x5A, 0x6E)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dpcl_cli.config import Contrast
-from dpcl_cli.data.instances import MAX_INSTANCES
+from dpcl_cli.config import MAX_INSTANCES, Contrast
 from dpcl_cli.method import losses
 from dpcl_cli.method.pixel_sampling import count_per_group, sample_pixels
 from dpcl_cli.method.pixel_to_pixel import pixel_to_pixel

@@ -1,1 +1,1 @@
-"""The steps of the pipeline: each reads the run, does the work and writes a version."""
+"""One file for each command: it reads the run, does the work and writes a version."""

@@ -5,19 +5,19 @@ import warnings
 import numpy as np
 import torch
 
-from dpcl_cli.data.dataset import Dataset, Frame
-from dpcl_cli.data.images import resize_image
-from dpcl_cli.data.pictures import contact_sheet, write_picture
-from dpcl_cli.engine.checkpoints import serialise_tensors
-from dpcl_cli.engine.compute import to_signed
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.data.files.pictures import contact_sheet, write_picture
+from dpcl_cli.data.prepared.dataset import Dataset, Frame
+from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style, style_of
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import CENTRES, Version
-from dpcl_cli.stages.loading import load_projector
-from dpcl_cli.stages.plan import Outcome, Plan, settings_of
-from dpcl_cli.stages.sources import dataset_reference, open_source
+from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
+from dpcl_cli.stages.shared.load_versions import load_projector
+from dpcl_cli.stages.shared.plan import Outcome, Plan, settings_of
 
 EXAMPLES_PER_CLUSTER = 3
 

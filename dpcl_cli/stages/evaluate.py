@@ -8,11 +8,11 @@ from typing import Any
 from dpcl_cli.method.metrics import mean_of_known
 from dpcl_cli.runs.files import read_json, write_json, write_text
 from dpcl_cli.runs.versions import RESULTS, Version
-from dpcl_cli.stages.model import TrainedModel
-from dpcl_cli.stages.plan import Outcome
-from dpcl_cli.stages.published import published_scores
-from dpcl_cli.stages.tally import Tally, tally_target
-from dpcl_cli.stages.targets import Selection, targets_of
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.choosing.target_datasets import Selection, targets_of
+from dpcl_cli.stages.shared.paper_scores import published_scores
+from dpcl_cli.stages.shared.plan import Outcome
+from dpcl_cli.stages.shared.target_tally import Tally, tally_target
 
 NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
 
@@ -35,7 +35,9 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
             "demo": any(target.dataset.kind == "demo" for target, _ in selections),
             "targets": targets,
             "mean_miou": fmean(scores["miou"] for scores in targets.values()),
-            "paper": published_scores(model, [target.dataset for target, _ in selections]),
+            "paper": published_scores(
+                plan, model.segmenter, model.styles, [target.dataset for target, _ in selections]
+            ),
         }
         world.on_main(lambda: write_json(version.path / RESULTS, results))
         world.on_main(lambda: write_text(version.path / "results.csv", _as_csv(results)))

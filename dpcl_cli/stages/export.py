@@ -10,12 +10,12 @@ import torch
 
 from dpcl_cli import __version__
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.engine.predictor import Predictor
+from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError, is_out_of_memory, require_extra
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import atomic_file
-from dpcl_cli.stages.model import TrainedModel, choose_model
-from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model
+from dpcl_cli.stages.shared.plan import Plan
 
 FILE_NAME = "model.onnx"
 CHECKED_SIZES = ((256, 512), (203, 331))
@@ -57,8 +57,8 @@ def _omissions(model: TrainedModel) -> str:
 
 
 def _checked_graph(model: TrainedModel, predictor: Predictor) -> tuple[bytes, list[dict[str, Any]]]:
-    from dpcl_cli.engine.onnx_check import MIN_AGREEMENT, check_graph
-    from dpcl_cli.engine.onnx_graph import build_graph
+    from dpcl_cli.engine.onnx.agreement import MIN_AGREEMENT, check_graph
+    from dpcl_cli.engine.onnx.graph import build_graph
 
     cure = "Nothing was written. Upgrade torch, onnxscript and onnxruntime, or train with another --backbone."
     try:

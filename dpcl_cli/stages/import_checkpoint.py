@@ -9,9 +9,9 @@ from torch import Tensor
 
 from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES
-from dpcl_cli.engine.checkpoints import serialise_tensors
-from dpcl_cli.engine.foreign_files import load_fitting, read_foreign, tensors_in
-from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
+from dpcl_cli.engine.weights.checkpoints import serialise_tensors
+from dpcl_cli.engine.weights.foreign_files import load_fitting, read_foreign, tensors_in
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.prototypes import FAST_UPDATES
 from dpcl_cli.method.style import Style
@@ -19,7 +19,7 @@ from dpcl_cli.models.release_layout import release_backbone, rename_projector, r
 from dpcl_cli.recipes import DEFAULTS, Values
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Inputs, Version
-from dpcl_cli.stages.plan import Outcome, Plan
+from dpcl_cli.stages.shared.plan import Outcome, Plan
 
 STYLE_CHANNELS = 128
 CURE = "Pass the projector file or a full checkpoint of the authors' code."

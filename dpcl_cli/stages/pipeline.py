@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.choosing.target_datasets import check_targets_before_training
 from dpcl_cli.stages.evaluate import evaluate
-from dpcl_cli.stages.model import TrainedModel
-from dpcl_cli.stages.plan import Plan
-from dpcl_cli.stages.targets import check_targets_before_training
+from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.train_seg import train_seg
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, class_colors
-from dpcl_cli.data.pictures import overlay, write_label, write_picture
+from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
 from dpcl_cli.errors import DpclError
-from dpcl_cli.stages.image_files import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
-from dpcl_cli.stages.model import choose_model
-from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.choosing.segmenter_version import choose_model
+from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
+from dpcl_cli.stages.shared.plan import Plan
 
 
 def predict(

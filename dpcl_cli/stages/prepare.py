@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dpcl_cli.data.dataset import ALIASES
-from dpcl_cli.data.demo import STYLES, write_demo
-from dpcl_cli.data.index import write_dataset
-from dpcl_cli.data.layouts import LAYOUTS
-from dpcl_cli.data.source import Source, find_source
+from dpcl_cli.data.demo.domains import STYLES, write_demo
+from dpcl_cli.data.discovery.inventory import Inventory, take_inventory
+from dpcl_cli.data.discovery.layouts import LAYOUTS
+from dpcl_cli.data.indexing.index import write_dataset
+from dpcl_cli.data.prepared.dataset import ALIASES
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.parallel import available_cores
 from dpcl_cli.runs.run import Run
@@ -47,13 +47,13 @@ def prepare(
         return _prepare_demo(run, name or kind, workers)
     if path is None:
         raise DpclError(f"Name the folder that holds the dataset: dpcl prepare {kind} PATH")
-    source = find_source(kind, _absolute(path), encoding, split_files, val_share)
-    name = name or _check_name(source.place.root.name if kind == "folder" else kind)
+    inventory = take_inventory(kind, _absolute(path), encoding, split_files, val_share)
+    name = name or _check_name(inventory.place.root.name if kind == "folder" else kind)
     naming = [] if name == kind != "folder" else ["--as", name]
-    _check_apart(run, source)
+    _check_apart(run, inventory)
     run.create()
     with run.lock(f"data/{name}"):
-        return _index(run, name, kind, source, [*naming, *options], workers)
+        return _index(run, name, kind, inventory, [*naming, *options], workers)
 
 
 def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
@@ -64,21 +64,21 @@ def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
         root = run.path.resolve() / "data" / styled / "files"
         with run.lock(f"data/{styled}"):
             write_demo(root, style, workers)
-            source = find_source("folder", root, None, (), None)
-            results.append(_index(run, styled, "demo", source, [] if name == "demo" else ["--as", name], workers))
+            inventory = take_inventory("folder", root, None, (), None)
+            results.append(_index(run, styled, "demo", inventory, [] if name == "demo" else ["--as", name], workers))
     return {**results[0], "targets": [result["name"] for result in results[1:]]}
 
 
-def _index(run: Run, name: str, kind: str, source: Source, options: list[str], workers: int) -> dict[str, Any]:
-    summary = write_dataset(run, name, kind, source, options, workers)
+def _index(run: Run, name: str, kind: str, inventory: Inventory, options: list[str], workers: int) -> dict[str, Any]:
+    summary = write_dataset(run, name, kind, inventory, options, workers)
     return {
         "name": name,
         "kind": kind,
-        "root": str(source.place.root),
+        "root": str(inventory.place.root),
         "encoding": summary["encoding"]["name"],
         "splits": summary["splits"],
         "class_pixels": summary["class_pixels"],
-        **vars(source.findings),
+        **vars(inventory.findings),
         "preview": str(run.dataset_folder(name) / "preview.png"),
     }
 
@@ -103,8 +103,8 @@ def _check_name(name: str) -> str:
     return name
 
 
-def _check_apart(run: Run, source: Source) -> None:
+def _check_apart(run: Run, inventory: Inventory) -> None:
     """A run among the frames would be written into the user's data, and its pictures then taken for frames."""
-    for folder in (*source.place.images, *source.place.labels):
-        if run.path.resolve().is_relative_to((source.place.root / folder).resolve()):
+    for folder in (*inventory.place.images, *inventory.place.labels):
+        if run.path.resolve().is_relative_to((inventory.place.root / folder).resolve()):
             raise DpclError(f"The run {run.path} lies inside the dataset's folder {folder}. Name another with --run.")

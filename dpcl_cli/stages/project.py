@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dpcl_cli.data.pictures import contact_sheet, write_picture
-from dpcl_cli.engine.compute import to_pixels
+from dpcl_cli.data.files.pictures import contact_sheet, write_picture
+from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.versions import finished_versions
-from dpcl_cli.stages.image_files import ImageJob, Writer, plan_jobs, process_jobs
-from dpcl_cli.stages.loading import load_projection
-from dpcl_cli.stages.model import choose_styles
-from dpcl_cli.stages.plan import Plan
-from dpcl_cli.stages.upstream import ensure_projector, named_projector
+from dpcl_cli.stages.choosing.projector_version import ensure_projector, named_projector
+from dpcl_cli.stages.choosing.segmenter_version import choose_styles
+from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, plan_jobs, process_jobs
+from dpcl_cli.stages.shared.load_versions import load_projection
+from dpcl_cli.stages.shared.plan import Plan
 
 COMPARISON_WIDTH = 1024
 

@@ -4,24 +4,24 @@ import numpy as np
 import torch
 
 from dpcl_cli.config import Predict, Tta
-from dpcl_cli.data.dataset import Dataset
-from dpcl_cli.data.samples import SegmenterSamples
-from dpcl_cli.engine.metrics_log import Row
-from dpcl_cli.engine.networks import build_segmenter, build_trunk, weights_file
-from dpcl_cli.engine.objectives import PairedProjection, SegmenterObjective
-from dpcl_cli.engine.predictor import Predictor, Projection
-from dpcl_cli.engine.scoring import PANEL_TITLES, Target, score_frames
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.sampling.samples import SegmenterSamples
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
+from dpcl_cli.engine.training.metrics_log import Row
+from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
+from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk, weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.freezing import freeze_stages
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
-from dpcl_cli.stages.loading import load_projection
-from dpcl_cli.stages.plan import Outcome, Plan, settings_of
-from dpcl_cli.stages.sources import dataset_reference, open_source
-from dpcl_cli.stages.training import PICTURED_SAMPLES, check_training, draw_samples, fit
-from dpcl_cli.stages.upstream import ensure_projector, ensure_styles
+from dpcl_cli.stages.choosing.projector_version import ensure_projector, ensure_styles
+from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
+from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.shared.load_versions import load_projection
+from dpcl_cli.stages.shared.plan import Outcome, Plan, settings_of
 
 
 def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]:
@@ -29,8 +29,7 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     settings, world = plan.settings.seg, plan.world
     check_training(plan, "seg")
     _check_batch_norm(plan)
-    source = open_source(plan)
-    world.on_main(lambda: source.check_unchanged(source.splits.get("val", [])))
+    source = open_source(plan, with_val=True)
     network = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)

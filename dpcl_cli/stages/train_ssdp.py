@@ -2,16 +2,16 @@
 
 import torch
 
-from dpcl_cli.data.samples import ProjectorSamples
-from dpcl_cli.engine.compute import to_pixels
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.metrics_log import Row
-from dpcl_cli.engine.networks import build_projector
-from dpcl_cli.engine.objectives import PairedProjection, ProjectorObjective
+from dpcl_cli.data.sampling.samples import ProjectorSamples
+from dpcl_cli.engine.hardware.compute import to_pixels
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.training.metrics_log import Row
+from dpcl_cli.engine.training.objectives import PairedProjection, ProjectorObjective
+from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.runs.versions import WEIGHTS, Version
-from dpcl_cli.stages.plan import Outcome, Plan
-from dpcl_cli.stages.sources import dataset_reference, open_source
-from dpcl_cli.stages.training import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
+from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.shared.plan import Outcome, Plan
 
 
 def train_ssdp(plan: Plan) -> Version:

@@ -9,15 +9,15 @@ import numpy as np
 
 from dpcl_cli.config import Tta
 from dpcl_cli.data.classes import IGNORE, class_colors
-from dpcl_cli.data.pictures import colorize, contact_sheet, write_label, write_picture
+from dpcl_cli.data.files.pictures import colorize, contact_sheet, write_label, write_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.versions import RESULTS, Version
-from dpcl_cli.stages.image_files import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
-from dpcl_cli.stages.model import choose_model
-from dpcl_cli.stages.plan import Outcome, Plan
-from dpcl_cli.stages.tally import tally_target
-from dpcl_cli.stages.targets import model_to_score, targets_of
+from dpcl_cli.stages.choosing.segmenter_version import choose_model
+from dpcl_cli.stages.choosing.target_datasets import model_to_score, targets_of
+from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
+from dpcl_cli.stages.shared.plan import Outcome, Plan
+from dpcl_cli.stages.shared.target_tally import tally_target
 
 MODES = ("c", "e", "c+e", "tent")
 

@@ -5,12 +5,12 @@ import torch
 
 from benchmarks.scenes import STUFF, street_scene
 from dpcl_cli.config import Contrast, Predict, Seg, Ssdp
-from dpcl_cli.data.instances import rank_instances
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
-from dpcl_cli.engine.objectives import PairedProjection, SegmenterObjective
-from dpcl_cli.engine.predictor import Predictor, Projection
-from dpcl_cli.engine.trainer import Trainer
+from dpcl_cli.data.sampling.instances import rank_instances
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.method.style import Style
 
 CPU = Compute(torch.device("cpu"))

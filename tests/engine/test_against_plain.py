@@ -9,9 +9,9 @@ from benchmarks.plain import training as plain_training
 from benchmarks.plain.losses import pixel_to_pixel
 from benchmarks.scenes import STUFF, street_scene
 from dpcl_cli.config import PAPER_BACKBONES, Contrast, Tta
-from dpcl_cli.engine.compute import to_signed
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.loop import collate
 from tests.engine.builders import CPU, SEG, SSDP, predictor, sample, seg_trainer, segmenter
 
 

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.method.losses import divergence
 from dpcl_cli.method.prototypes import Prototypes
 from tests.engine.builders import SEG, assert_identical, sample, seg_trainer

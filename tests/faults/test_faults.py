@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from dpcl_cli.engine.predictor import Predictor
-from dpcl_cli.engine.trainer import Trainer
+from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.training.trainer import Trainer
 from tests.conftest import Dpcl
 
 TRAIN = ("train-ssdp", "--steps", 8, "--set", "runtime.checkpoint_every=2", "--set", "runtime.workers=0")

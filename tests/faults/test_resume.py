@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from dpcl_cli.engine.scoring import Target
-from dpcl_cli.engine.trainer import Trainer
+from dpcl_cli.engine.inference.scoring import Target
+from dpcl_cli.engine.training.trainer import Trainer
 from tests.conftest import Dpcl
 from tests.faults.processes import Command, logged_steps, wait_for
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 
 from benchmarks.plain import losses as plain
 from dpcl_cli.config import Contrast
-from dpcl_cli.data.instances import rank_instances
+from dpcl_cli.data.sampling.instances import rank_instances
 from dpcl_cli.method import losses
 from dpcl_cli.method import pixel_to_pixel as blocked
 from dpcl_cli.method.fusion import fused_probabilities

@@ -12,13 +12,13 @@ from torch import nn
 import dpcl_cli
 from dpcl_cli.config import Predict, Seg
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.data.images import resize_image
-from dpcl_cli.engine import onnx_graph
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.networks import build_segmenter
-from dpcl_cli.engine.onnx_check import check_graph
-from dpcl_cli.engine.predictor import Predictor, Projection
-from dpcl_cli.engine.traceable import resize_pixels
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.onnx import graph as onnx_graph
+from dpcl_cli.engine.onnx.agreement import check_graph
+from dpcl_cli.engine.onnx.traceable import resize_pixels
+from dpcl_cli.engine.weights.networks import build_segmenter
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.projectors import LiteProjector
 from dpcl_cli.models.trunks import Trunk

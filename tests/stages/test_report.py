@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.data.pictures import write_picture
+from dpcl_cli.data.files.pictures import write_picture
 from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import claim

@@ -8,7 +8,7 @@ from PIL import Image
 from safetensors.torch import load_file
 from sklearn.metrics import jaccard_score
 
-from dpcl_cli.engine import scoring
+from dpcl_cli.engine.inference import scoring
 from tests.conftest import TINY
 from tests.data import miniatures
 from tests.data.miniatures import NAMES, photo, save, truth, write_folder

@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.runs.files import hash_file
 from tests.conftest import TINY, Dpcl
 from tests.data.miniatures import photo, save, write_folder
@@ -148,3 +149,10 @@ def test_recipes_that_share_a_run_keep_their_own_segmenter_and_centres(trained, 
         == trained("evaluate", "--recipe", TINY)["version"]
         == first["version"]
     )
+
+
+def test_run_opens_and_checks_its_source_once(prepared, monkeypatch):
+    checked, check = [], Dataset.check_unchanged
+    monkeypatch.setattr(Dataset, "check_unchanged", lambda *call: checked.append(len(call[1])) or check(*call))
+    prepared("run")
+    assert checked == [sum(prepared("status")["datasets"]["town"]["splits"].values())]

@@ -74,8 +74,8 @@ def cluster_styles(
 ) -> None:
     """Compute the source's style centres."""
     plan = shared.plan({"source": source, "seg.ssdp": ssdp, "styles.clusters": clusters})
+    from dpcl_cli.stages.choosing.projector_version import ensure_projector
     from dpcl_cli.stages.cluster_styles import cluster_styles
-    from dpcl_cli.stages.upstream import ensure_projector
 
     if (projector := ensure_projector(plan)) is None:
         raise DpclError("These settings use no projector, so there are no styles to cluster. Name one with --ssdp.")

@@ -17,8 +17,8 @@ def evaluate(
     """Score a segmenter: per-class IoU and mIoU."""
     flags = {"evaluate.targets": targets, "tta.mode": tta, "evaluate.protocol": protocol, "evaluate.limit": limit}
     plan = shared.plan(flags)
+    from dpcl_cli.stages.choosing.target_datasets import model_to_score
     from dpcl_cli.stages.evaluate import evaluate
-    from dpcl_cli.stages.targets import model_to_score
 
     shared.show(evaluate(model_to_score(plan, seg, styles)), render.evaluation)
 

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.data.demo_scenes import CLASSES, Scene
-from dpcl_cli.data.pictures import write_label, write_picture
+from dpcl_cli.data.demo.scenes import CLASSES, Scene
+from dpcl_cli.data.files.pictures import write_label, write_picture
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.runs.files import write_text
 

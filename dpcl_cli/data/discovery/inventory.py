@@ -6,19 +6,25 @@ from pathlib import Path
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
 from dpcl_cli.data.description import Description, parse_encoding, read_description
+from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.layouts import LAYOUTS, Place, doubts, locate
+from dpcl_cli.data.discovery.mapillary import mapillary_encoding
+from dpcl_cli.data.discovery.pairs import Pair, find_pairs
+from dpcl_cli.data.discovery.splits import (
+    DEFAULT_VAL_SHARE,
+    PAPER_SPLITS,
+    drop_unsplit,
+    note_unknown_folders,
+    split_by_files,
+)
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, train_ids
-from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.layouts import LAYOUTS, Place, doubts, locate
-from dpcl_cli.data.mapillary import mapillary_encoding
-from dpcl_cli.data.pairs import Pair, find_pairs
-from dpcl_cli.data.split_files import find_split_files
-from dpcl_cli.data.splits import DEFAULT_VAL_SHARE, PAPER_SPLITS, drop_unsplit, note_unknown_folders, split_by_files
+from dpcl_cli.data.files.split_files import find_split_files
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import parse_yaml
 
 
 @dataclass(frozen=True)
-class Source:
+class Inventory:
     place: Place
     description: Description
     pairs: list[Pair]
@@ -32,9 +38,9 @@ class Source:
     findings: Findings
 
 
-def find_source(
+def take_inventory(
     kind: str, path: Path, encoding: str | None, split_files: Sequence[Path], val_share: float | None
-) -> Source:
+) -> Inventory:
     layout, place, findings = LAYOUTS[kind], locate(kind, path), Findings()
     findings.notes += doubts(kind, path, place)
     description = read_description(place.root) if kind == "folder" else Description()
@@ -81,7 +87,7 @@ def find_source(
         "v2.0 labels": kind == "mapillary" and _is_v2(place),
         "a custom label map": isinstance(wanted, Encoding),
     }
-    return Source(
+    return Inventory(
         place=place,
         description=description,
         pairs=pairs,

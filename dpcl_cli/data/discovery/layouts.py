@@ -6,14 +6,13 @@ from itertools import islice
 from pathlib import Path
 
 from dpcl_cli.data.description import description_file, read_description
-from dpcl_cli.data.images import image_names, list_folder
+from dpcl_cli.data.files.images import image_names, list_folder
+from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
 
 SEARCH_DEPTH = 3
 SEARCH_FOLDERS = 500  # at each depth
 
-SPLIT_NAMES = {"train": "train", "training": "train", "test": "test", "testing": "test"}
-SPLIT_NAMES |= {"val": "val", "valid": "val", "validation": "val"}
 _SPLIT = "|".join(SPLIT_NAMES)
 
 

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.images import HEIF_SUFFIXES, image_names
-from dpcl_cli.data.layouts import SPLIT_NAMES, Layout, Place
+from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.layouts import Layout, Place
+from dpcl_cli.data.files.images import HEIF_SUFFIXES, image_names
+from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
 
 NO_LABEL = "the image has no label"

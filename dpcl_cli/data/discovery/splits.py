@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.images import IMAGE_SUFFIXES
-from dpcl_cli.data.pairs import Pair, plain_name
-from dpcl_cli.data.split_files import read_split_file
+from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.pairs import Pair, plain_name
+from dpcl_cli.data.files.images import IMAGE_SUFFIXES
+from dpcl_cli.data.files.split_files import read_split_file
 from dpcl_cli.errors import DpclError
 
 SPLITS = ("train", "val", "test")

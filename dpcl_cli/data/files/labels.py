@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from dpcl_cli.data.images import UnusableFile, opened
+from dpcl_cli.data.files.images import UnusableFile, opened
 
 TILE = 1024
 

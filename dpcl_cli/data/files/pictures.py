@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from PIL.PngImagePlugin import PngInfo
 
 from dpcl_cli.data.classes import class_colors
-from dpcl_cli.data.images import resize_image, resize_label
+from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.runs.files import atomic_file
 
 BACKGROUND = (24, 24, 28)

@@ -6,11 +6,12 @@ import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from dpcl_cli.data.images import list_folder
-from dpcl_cli.data.layouts import SPLIT_NAMES
+from dpcl_cli.data.files.images import list_folder
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import plain_spaces, read_text
 
+SPLIT_NAMES = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+SPLIT_NAMES |= {"val": "val", "valid": "val", "validation": "val"}
 _LIST_NAME = rf"(?:(?:{{kind}}|split|{{kind}}_split)_)?(?:{'|'.join(SPLIT_NAMES)})\.txt"
 _USUAL_FOLDERS = ("splits", "split", "split_data", "read_mapping")
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
+from dpcl_cli.data.discovery.inventory import Inventory
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding
-from dpcl_cli.data.labels import Symbol, is_grey
-from dpcl_cli.data.scan import Scan
-from dpcl_cli.data.source import Source
+from dpcl_cli.data.files.labels import Symbol, is_grey
+from dpcl_cli.data.indexing.scan import Scan
 from dpcl_cli.errors import DpclError
 
 # Cityscapes also paints two labels that are not scored, pole group and licence plate, in these classes' colours.
@@ -81,9 +81,9 @@ def _has_255(scan: Scan) -> bool:
     return any(value == IGNORE for (value, _), _ in scan.symbols)
 
 
-def choose_encoding(scans: Iterable[Scan], source: Source) -> Encoding:
-    """The one of the source's possible encodings that its labels bear out."""
-    candidates = source.encodings
+def choose_encoding(scans: Iterable[Scan], inventory: Inventory) -> Encoding:
+    """The one of the inventory's possible encodings that its labels bear out."""
+    candidates = inventory.encodings
     survey = _Survey(candidates if SYNTHIA_IDS in candidates else [*candidates, SYNTHIA_IDS])
     for scan in scans:
         survey.add(scan)
@@ -93,23 +93,23 @@ def choose_encoding(scans: Iterable[Scan], source: Source) -> Encoding:
         candidates = [COLORS]
     fitting = [encoding for encoding in candidates if encoding.name not in survey.misfits]
     if not fitting:
-        raise DpclError(_misfit_message(survey, candidates, source.usual_encoding))
-    if len(fitting) == 1 or fitting[0].name == source.declared_encoding:
+        raise DpclError(_misfit_message(survey, candidates, inventory.usual_encoding))
+    if len(fitting) == 1 or fitting[0].name == inventory.declared_encoding:
         chosen = fitting[0]
     else:
-        chosen = _most_plausible(fitting, survey, source)
-    _refuse_shifting_indices(chosen, survey, source)
+        chosen = _most_plausible(fitting, survey, inventory)
+    _refuse_shifting_indices(chosen, survey, inventory)
     _refuse_mixture(chosen, survey)
-    if chosen.name == LABEL_IDS.name != source.declared_encoding and len(source.encodings) > 1:
-        _refuse_unlikely_label_ids(survey, source)
+    if chosen.name == LABEL_IDS.name != inventory.declared_encoding and len(inventory.encodings) > 1:
+        _refuse_unlikely_label_ids(survey, inventory)
     if unlisted := [symbol for symbol in survey.pixels if not chosen.lists(symbol) and symbol[0] != IGNORE]:
         share = sum(survey.pixels[symbol] for symbol in unlisted) / sum(survey.pixels.values())
         note = f"The map leaves out {chosen.spell(unlisted)}, so {share:.1%} of the pixels are ignored."
-        source.findings.notes.append(note)
+        inventory.findings.notes.append(note)
     return chosen
 
 
-def _most_plausible(fitting: list[Encoding], survey: _Survey, source: Source) -> Encoding:
+def _most_plausible(fitting: list[Encoding], survey: _Survey, inventory: Inventory) -> Encoding:
     """Small numbers fit every encoding, but the wrong one leaves most pixels without a class."""
     most = max(map(survey.scored, fitting))
     plausible = [encoding for encoding in fitting if 2 * survey.scored(encoding) >= most]
@@ -124,9 +124,11 @@ def _most_plausible(fitting: list[Encoding], survey: _Survey, source: Source) ->
         return plausible[0]
     names = [encoding.name for encoding in plausible]
     has_255 = any(value == IGNORE for value, _ in survey.pixels)
-    likely = "train-ids" if has_255 and "train-ids" in names else source.usual_encoding
+    likely = "train-ids" if has_255 and "train-ids" in names else inventory.usual_encoding
     if likely in names:
-        source.findings.notes.append(f"The labels fit {' and '.join(names)}. If they are not {likely}, set --encoding.")
+        inventory.findings.notes.append(
+            f"The labels fit {' and '.join(names)}. If they are not {likely}, set --encoding."
+        )
         return plausible[names.index(likely)]
     assert survey.richest
     values = fitting[0].spell(symbol for symbol, _ in survey.richest.symbols)
@@ -145,18 +147,18 @@ def _agrees_with_colors(encoding: Encoding, symbols: Iterable[Symbol]) -> bool:
     return all(index == painted or (index == IGNORE and painted in _SHARED_COLORS) for index, painted in readings)
 
 
-def _refuse_shifting_indices(chosen: Encoding, survey: _Survey, source: Source) -> None:
+def _refuse_shifting_indices(chosen: Encoding, survey: _Survey, inventory: Inventory) -> None:
     for index in survey.shifting_indices():
         if chosen.values.get(index, IGNORE) != IGNORE:
             uses = [f"#{color:06x} in {file}" for (value, color), file in survey.entries.items() if value == index]
             raise DpclError(
                 f"The labels' palettes differ: index {index} is {uses[0]} and {uses[1]}, so reading indices would mix "
                 f"up classes. Map the colours ({COLORS.spell(survey.entries)}) with --encoding or in dataset.yaml, "
-                f'as in {{"#rrggbb": {source.description.classes[0]}}}. If the indices are right, save them as grey.'
+                f'as in {{"#rrggbb": {inventory.description.classes[0]}}}. If the indices are right, save them as grey.'
             )
 
 
-def _refuse_unlikely_label_ids(survey: _Survey, source: Source) -> None:
+def _refuse_unlikely_label_ids(survey: _Survey, inventory: Inventory) -> None:
     """Any numbers up to 34 are valid label ids, so fitting them proves little when nothing else speaks for them."""
     if _has_color(survey.pixels) and _agrees_with_colors(LABEL_IDS, survey.pixels):
         return
@@ -167,7 +169,7 @@ def _refuse_unlikely_label_ids(survey: _Survey, source: Source) -> None:
         doubts.append(f"{unscored:.0%} of the pixels would have no class")
     if all((value or 0) <= _MAX_OTHER_ID for value, _ in pixels):
         doubts.append("there would be no sky, person or vehicle")
-    if pixels and len(doubts) >= (2 if source.usual_encoding == LABEL_IDS.name else 1):
+    if pixels and len(doubts) >= (2 if inventory.usual_encoding == LABEL_IDS.name else 1):
         assert survey.richest
         values = LABEL_IDS.spell(symbol for symbol, _ in survey.richest.symbols)
         raise DpclError(

@@ -7,10 +7,11 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from dpcl_cli.data.findings import Findings
-from dpcl_cli.data.images import UnusableFile
-from dpcl_cli.data.pairs import Pair
-from dpcl_cli.data.scan import Scan, Stamp, scan_pair
+from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.pairs import Pair
+from dpcl_cli.data.files.images import UnusableFile
+from dpcl_cli.data.indexing.scan import Scan, scan_pair
+from dpcl_cli.data.prepared.stamps import Stamp
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 

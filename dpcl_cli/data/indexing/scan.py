@@ -1,36 +1,19 @@
 """One pass over a pair of files that learns all there is to know, whatever their encoding turns out to be."""
 
-import hashlib
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.images import UnusableFile, decode_image, orient, read_file, resize_image, resize_label
-from dpcl_cli.data.labels import Form, RawLabel, Symbol, decode_label, moments
+from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, resize_image, resize_label
+from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, moments
+from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
 
 ASPECT_TOLERANCE = 0.02
 MAX_LABEL_COLORS = 4096
-
-
-class Stamp(NamedTuple):
-    """A file as it was when it was read."""
-
-    path: str  # relative to the root
-    size: int
-    mtime_ns: int
-    sha256: str
-
-    def is_untouched(self, root: Path) -> bool:
-        try:
-            status = (root / self.path).stat()
-        except OSError:
-            return False
-        return (status.st_size, status.st_mtime_ns) == (self.size, self.mtime_ns)
 
 
 @dataclass(frozen=True)
@@ -64,9 +47,9 @@ class Scan:
 
 def scan_pair(root: Path, image_name: str, label_name: str) -> Scan:
     """Raises `UnusableFile` for a pair that must be skipped."""
-    content, label_stamp = _read(root, label_name)
+    content, label_stamp = read_stamped(root, label_name)
     label = decode_label(content, root / label_name)
-    content, image_stamp = _read(root, image_name)
+    content, image_stamp = read_stamped(root, image_name)
     stored, exif_orientation = decode_image(content, root / image_name)
     orientation = _fitting_orientation(stored, exif_orientation, label, root / image_name)
     height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
@@ -81,24 +64,6 @@ def scan_pair(root: Path, image_name: str, label_name: str) -> Scan:
     rows[:, 0] = np.searchsorted(values, rows[:, 0])
     symbols = list(zip(map(label.symbol, values.tolist()), counts.tolist(), strict=True))
     return Scan(image_stamp, label_stamp, height, width, orientation, resized, label.form, symbols, rows.tolist())
-
-
-def current_stamp(root: Path, name: str) -> Stamp:
-    """With an empty hash if the file cannot be read."""
-    try:
-        return _read(root, name)[1]
-    except UnusableFile:
-        return Stamp(name, -1, 0, "")
-
-
-def _read(root: Path, name: str) -> tuple[bytes, Stamp]:
-    path = root / name
-    try:
-        mtime_ns = path.stat().st_mtime_ns  # taken first, so that a change during the read shows later
-    except OSError as error:
-        raise UnusableFile(path, str(error.strerror).lower()) from None
-    content = read_file(path)
-    return content, Stamp(name, len(content), mtime_ns, hashlib.sha256(content).hexdigest())
 
 
 def _fitting_orientation(stored: np.ndarray, exif_orientation: int, label: RawLabel, path: Path) -> int:

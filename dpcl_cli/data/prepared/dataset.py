@@ -11,15 +11,15 @@ import numpy as np
 
 from dpcl_cli.data.description import read_description
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.images import UnusableFile, decode_image, image_names, orient, read_file, resize_label
-from dpcl_cli.data.labels import decode_label
-from dpcl_cli.data.layouts import LAYOUTS
-from dpcl_cli.data.scan import Stamp, current_stamp
-from dpcl_cli.data.split_files import find_split_files
+from dpcl_cli.data.files.images import UnusableFile, decode_image, image_names, orient, read_file, resize_label
+from dpcl_cli.data.files.labels import decode_label
+from dpcl_cli.data.files.split_files import find_split_files
+from dpcl_cli.data.prepared.stamps import Stamp, current_stamp
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.run import Run
 
+BENCHMARKS = ("gtav", "cityscapes", "bdd", "mapillary", "synthia", "acdc")
 ALIASES = {"bdd100k": "bdd", "gta5": "gtav"}
 
 
@@ -205,7 +205,7 @@ def _not_prepared(run: Run, name: str, prepared: list[str]) -> str:
         command = "dpcl prepare demo"
     else:
         command = (
-            f"dpcl prepare {kind} PATH" if kind in LAYOUTS else f"dpcl prepare folder PATH --as {shlex.quote(name)}"
+            f"dpcl prepare {kind} PATH" if kind in BENCHMARKS else f"dpcl prepare folder PATH --as {shlex.quote(name)}"
         )
     return (
         f"The run {run.path} has no dataset '{name}'. {suggest(name, prepared)}".strip() + f"\nAdd it with: {command}"

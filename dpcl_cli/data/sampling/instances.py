@@ -5,9 +5,9 @@ from collections.abc import Collection
 import cv2
 import numpy as np
 
+from dpcl_cli.config import MAX_INSTANCES
 from dpcl_cli.data.classes import IGNORE
 
-MAX_INSTANCES = 5
 NO_INSTANCE = MAX_INSTANCES
 
 

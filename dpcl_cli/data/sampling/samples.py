@@ -3,12 +3,12 @@
 import numpy as np
 
 from dpcl_cli.config import Seg, Ssdp, Training
-from dpcl_cli.data.augment import augment
-from dpcl_cli.data.crops import Crop
-from dpcl_cli.data.dataset import Dataset
-from dpcl_cli.data.images import resize_image
-from dpcl_cli.data.instances import rank_instances
-from dpcl_cli.data.sampling import ClassUniformSampler
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.sampling.augment import augment
+from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
+from dpcl_cli.data.sampling.crops import Crop
+from dpcl_cli.data.sampling.instances import rank_instances
 
 Sample = dict[str, np.ndarray]
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.cpu_depthwise import FastDepthwiseBackward
+from dpcl_cli.engine.hardware.cpu_depthwise import FastDepthwiseBackward
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import available_cores
 

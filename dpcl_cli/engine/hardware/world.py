@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.compute import Compute
+from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.layers import synchronise_batch_norms
 from dpcl_cli.parallel import prefetch

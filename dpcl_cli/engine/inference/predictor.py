@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
-from dpcl_cli.data.images import resize_image
-from dpcl_cli.engine.compute import Compute, to_signed
-from dpcl_cli.engine.strips import project_in_strips
-from dpcl_cli.engine.windows import fade, windows
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.engine.hardware.compute import Compute, to_signed
+from dpcl_cli.engine.inference.strips import project_in_strips
+from dpcl_cli.engine.inference.windows import fade, windows
 from dpcl_cli.method.adaptation import adaptation_loss, image_step
 from dpcl_cli.method.fusion import fused_probabilities
 from dpcl_cli.method.projection import project_to_source

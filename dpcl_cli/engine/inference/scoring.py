@@ -9,12 +9,12 @@ import torch.nn.functional as F
 
 from dpcl_cli.config import Tta
 from dpcl_cli.data.classes import IGNORE
-from dpcl_cli.data.dataset import Dataset, Frame
-from dpcl_cli.data.images import resize_image, resize_label
-from dpcl_cli.data.pictures import colorize
-from dpcl_cli.engine.compute import to_pixels
-from dpcl_cli.engine.predictor import Predictor
-from dpcl_cli.engine.world import World
+from dpcl_cli.data.files.images import resize_image, resize_label
+from dpcl_cli.data.files.pictures import colorize
+from dpcl_cli.data.prepared.dataset import Dataset, Frame
+from dpcl_cli.engine.hardware.compute import to_pixels
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import class_iou, confusion_matrix, mean_of_known
 

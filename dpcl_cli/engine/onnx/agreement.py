@@ -8,10 +8,10 @@ import onnxruntime
 import torch
 
 from dpcl_cli.config import Tta
-from dpcl_cli.data.demo_scenes import Scene
-from dpcl_cli.data.images import resize_image
-from dpcl_cli.engine.onnx_graph import INPUT, OUTPUTS
-from dpcl_cli.engine.predictor import Predictor
+from dpcl_cli.data.demo.scenes import Scene
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
 
 MIN_AGREEMENT = 0.999
 

@@ -13,9 +13,9 @@ from onnx_ir.passes import common as passes
 from onnxscript import opset18 as op
 from torch import Tensor, nn
 
-from dpcl_cli.engine.compute import to_signed
-from dpcl_cli.engine.predictor import Network, Predictor
-from dpcl_cli.engine.traceable import blend_windows, resize_pixels
+from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.inference.predictor import Network, Predictor
+from dpcl_cli.engine.onnx.traceable import blend_windows, resize_pixels
 from dpcl_cli.method.projection import project_to_source
 
 INPUT, OUTPUTS = "image", ("classes", "probabilities")

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dpcl_cli.engine.windows import ramp, window_starts
+from dpcl_cli.engine.inference.windows import ramp, window_starts
 
 
 def resize_pixels(pixels: Tensor, height: int, width: int) -> Tensor:

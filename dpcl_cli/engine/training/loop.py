@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from dpcl_cli.config import Runtime
-from dpcl_cli.data.samples import Sample
-from dpcl_cli.engine.checkpoints import load_checkpoint, save_checkpoint
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.metrics_log import MetricsLog, Row
-from dpcl_cli.engine.trainer import Batch, Terms, Trainer
+from dpcl_cli.data.sampling.samples import Sample
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.training.metrics_log import MetricsLog, Row
+from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
+from dpcl_cli.engine.weights.checkpoints import load_checkpoint, save_checkpoint
 from dpcl_cli.errors import DpclError, OutOfMemory, Stopped, is_out_of_memory
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say

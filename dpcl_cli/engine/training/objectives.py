@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dpcl_cli.config import Seg, Ssdp
-from dpcl_cli.engine.compute import to_signed
-from dpcl_cli.engine.trainer import Batch, Terms
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.trainer import Batch, Terms
 from dpcl_cli.method.losses import cross_entropy
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dpcl_cli.config import Training
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.world import World
 
 Batch = dict[str, Tensor]
 Terms = dict[str, Tensor]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dpcl_cli.engine.checkpoints import read_tensors
+from dpcl_cli.engine.weights.checkpoints import read_tensors
 from dpcl_cli.errors import DpclError
 
 # The authors' checkpoints hold one NumPy scalar, under the name that NumPy 1 or 2 gave its constructor.

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from dpcl_cli.config import Seg, Ssdp
-from dpcl_cli.engine.foreign_files import load_fitting, read_foreign, tensors_in
+from dpcl_cli.engine.weights.foreign_files import load_fitting, read_foreign, tensors_in
 from dpcl_cli.errors import DpclError, is_out_of_memory, require_extra, suggest
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector

@@ -6,9 +6,9 @@ from dpcl_cli.progress import say
 from dpcl_cli.recipes import DEFAULTS
 from dpcl_cli.runs.lineage import find_version, styles_of
 from dpcl_cli.runs.versions import Version, finished_versions
+from dpcl_cli.stages.choosing.source_dataset import open_source
 from dpcl_cli.stages.cluster_styles import cluster_styles
-from dpcl_cli.stages.plan import Plan, settings_of
-from dpcl_cli.stages.sources import open_source
+from dpcl_cli.stages.shared.plan import Plan, settings_of
 from dpcl_cli.stages.train_ssdp import train_ssdp
 
 

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from dpcl_cli.engine.predictor import Predictor
+from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.lineage import find_version, styles_of
 from dpcl_cli.runs.versions import Inputs, Version, finished_versions, named_version
-from dpcl_cli.stages.loading import load_predictor
-from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.choosing.projector_version import ensure_styles, newest_suitable
+from dpcl_cli.stages.shared.load_versions import load_predictor
+from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.train_seg import train_seg
-from dpcl_cli.stages.upstream import ensure_styles, newest_suitable
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
-"""The datasets that stages read."""
+"""The dataset that a stage trains on."""
 
 from typing import Any
 
-from dpcl_cli.data.dataset import Dataset, open_dataset
+from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.stages.plan import Plan, source_name
 from dpcl_cli.stages.prepare import prepare
+from dpcl_cli.stages.shared.plan import Plan, source_name
 
 
-def open_source(plan: Plan) -> Dataset:
-    """The dataset to train on, checked to be as it was prepared."""
+def open_source(plan: Plan, with_val: bool = False) -> Dataset:
+    """The dataset to train on. A command's first call checks that its frames are as they were prepared."""
     name = source_name(plan.run, plan.settings)
     if name is None:
         raise DpclError(
             f"The run {plan.run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
             "or try `dpcl run --recipe demo`."
         )
+    if name in plan.sources:
+        return plan.sources[name]
 
     def generate_demo() -> None:
         if name not in plan.run.datasets():
@@ -26,7 +28,9 @@ def open_source(plan: Plan) -> Dataset:
     if name == "demo":
         plan.world.on_main(generate_demo)
     dataset = open_dataset(plan.run, name)
-    plan.world.on_main(lambda: dataset.check_unchanged(dataset.training_frames()))
+    frames = dataset.training_frames() + (dataset.splits.get("val", []) if with_val else [])
+    plan.world.on_main(lambda: dataset.check_unchanged(frames))
+    plan.sources[name] = dataset
     return dataset
 
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from dpcl_cli.data.dataset import Frame, open_dataset
-from dpcl_cli.engine.scoring import Target
+from dpcl_cli.data.prepared.dataset import Frame, open_dataset
+from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_json
 from dpcl_cli.runs.versions import Inputs
-from dpcl_cli.stages.model import TrainedModel, choose_model, find_segmenter
-from dpcl_cli.stages.plan import Plan
-from dpcl_cli.stages.sources import dataset_reference, open_source
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model, find_segmenter
+from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
+from dpcl_cli.stages.shared.plan import Plan
 
 
 class Selection(NamedTuple):
@@ -31,15 +31,16 @@ def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> li
         )
     selections = {}
     for name in names:
-        dataset = open_dataset(plan.run, name)
+        dataset = plan.sources.get(name) or open_dataset(plan.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
         selections[dataset.name] = Selection(Target(dataset, classes, plan.settings.protocol), frames)
-        plan.world.on_main(partial(dataset.check_unchanged, frames))
+        if name not in plan.sources:
+            plan.world.on_main(partial(dataset.check_unchanged, frames))
     return list(selections.values())
 
 
 def check_targets_before_training(plan: Plan) -> None:
-    source = open_source(plan)
+    source = open_source(plan, with_val=True)
     select_targets(plan, source.classes, source.name)
 
 

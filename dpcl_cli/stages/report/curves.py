@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from dpcl_cli.engine.metrics_log import Row, read_rows
+from dpcl_cli.engine.training.metrics_log import Row, read_rows
 from dpcl_cli.stages.report.embedding import data_uri
 from dpcl_cli.stages.report.entries import Entry
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from dpcl_cli.data.images import read_image
+from dpcl_cli.data.files.images import read_image
 from dpcl_cli.errors import DpclError
 
 JPEG_QUALITY = 80

@@ -6,17 +6,17 @@ import numpy as np
 from torch import nn
 
 from dpcl_cli.config import Training
-from dpcl_cli.data.pictures import contact_sheet, write_picture
-from dpcl_cli.data.samples import Sample
-from dpcl_cli.engine.checkpoints import serialise_tensors
-from dpcl_cli.engine.loop import TrainingLoop
-from dpcl_cli.engine.metrics_log import Row
-from dpcl_cli.engine.trainer import Objective, Trainer
+from dpcl_cli.data.files.pictures import contact_sheet, write_picture
+from dpcl_cli.data.sampling.samples import Sample
+from dpcl_cli.engine.training.loop import TrainingLoop
+from dpcl_cli.engine.training.metrics_log import Row
+from dpcl_cli.engine.training.trainer import Objective, Trainer
+from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.errors import DpclError, require_extra
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import WEIGHTS, Version
-from dpcl_cli.stages.plan import Plan
+from dpcl_cli.stages.shared.plan import Plan
 
 PICTURED_SAMPLES = 4
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dpcl_cli.data.images import find_images, read_image
-from dpcl_cli.data.pictures import is_own_picture
+from dpcl_cli.data.files.images import find_images, read_image
+from dpcl_cli.data.files.pictures import is_own_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say

@@ -1,15 +1,15 @@
 """Finished versions as networks."""
 
 from dpcl_cli.config import Predict
-from dpcl_cli.engine.checkpoints import read_tensors
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
-from dpcl_cli.engine.predictor import Predictor, Projection
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.weights.checkpoints import read_tensors
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import Projector
 from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Version
-from dpcl_cli.stages.plan import Plan, settings_of
+from dpcl_cli.stages.shared.plan import Plan, settings_of
 
 
 def load_projector(version: Version, compute: Compute) -> Projector:

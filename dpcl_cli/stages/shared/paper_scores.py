@@ -3,9 +3,10 @@
 from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES
-from dpcl_cli.data.dataset import Dataset
+from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.recipes import DEFAULTS, load_recipe, settings_from, values_of
-from dpcl_cli.stages.model import TrainedModel
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.shared.plan import Plan
 
 TARGETS = {"gtav": ("cityscapes", "bdd", "mapillary"), "cityscapes": ("bdd", "synthia", "gtav")}
 
@@ -78,16 +79,18 @@ CLASS_IOU = {
 }
 
 
-def published_scores(model: TrainedModel, targets: list[Dataset]) -> dict[str, Any] | None:
+def published_scores(
+    plan: Plan, segmenter: Version, styles: Version | None, targets: list[Dataset]
+) -> dict[str, Any] | None:
     """The paper's figures for the recipe that the model was trained under, and where this run departs from it."""
-    record, mode = model.segmenter.record, model.plan.settings.tta.mode
+    record, mode = segmenter.record, plan.settings.tta.mode
     name = next((name for name in record["recipe"]["builtins"] if name in MIOU), None)
     if name is None or mode not in MIOU[name]:
         return None
     paper = values_of(settings_from(load_recipe(name).values))
-    projector = model.segmenter.upstream("ssdp")
-    ours = DEFAULTS | model.plan.differences("predict.", "evaluate.limit", *(() if mode == "none" else ("tta.",)))
-    for version in filter(None, (projector, model.styles, model.segmenter)):
+    projector = segmenter.upstream("ssdp")
+    ours = DEFAULTS | plan.differences("predict.", "evaluate.limit", *(() if mode == "none" else ("tta.",)))
+    for version in filter(None, (projector, styles, segmenter)):
         ours |= version.record["settings"]
     ours |= {"seg.ssdp": "auto" if projector else "none", "tta.mode": "none"}
     source_kind = record["inputs"].get("source", {}).get("kind", paper["source"])
@@ -102,7 +105,7 @@ def published_scores(model: TrainedModel, targets: list[Dataset]) -> dict[str, A
         return None
     compared = ("seg.", "tta.", "predict.", "evaluate.limit", *(("ssdp.", "styles.") if projector else ()))
     departures = [key for key in paper if key.startswith(compared) and ours[key] != paper[key]]
-    if model.plan.settings.protocol != "paper":
+    if plan.settings.protocol != "paper":
         departures.append("evaluate.protocol")
     source = record["inputs"].get("source", {})
     departures += [f"{source['dataset']} ({phrase})" for phrase in source.get("departures", ())]

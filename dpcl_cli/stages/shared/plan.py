@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,8 @@ from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Inputs, Version, claim
 
 if TYPE_CHECKING:
-    from dpcl_cli.engine.world import World
+    from dpcl_cli.data.prepared.dataset import Dataset
+    from dpcl_cli.engine.hardware.world import World
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Plan:
     settings: Settings
     recipe_is_new: bool = False
     """Given to this command, and so to be remembered."""
+    sources: dict[str, "Dataset"] = field(default_factory=dict, compare=False, repr=False)
+    """Opened and checked already. The plans derived from this one share them."""
 
     @classmethod
     def create(cls, run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> "Plan":
@@ -63,7 +66,7 @@ class Plan:
 
     @cached_property
     def world(self) -> "World":
-        from dpcl_cli.engine.world import World
+        from dpcl_cli.engine.hardware.world import World
 
         return World.join(self.settings.runtime)
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from dpcl_cli.config import Tta
-from dpcl_cli.data.dataset import Frame
-from dpcl_cli.data.images import read_image
-from dpcl_cli.data.pictures import contact_sheet, write_picture
-from dpcl_cli.engine.predictor import Predictor
-from dpcl_cli.engine.scoring import PANEL_TITLES, FrameScore, Target, score_frames
-from dpcl_cli.engine.world import World
+from dpcl_cli.data.files.images import read_image
+from dpcl_cli.data.files.pictures import contact_sheet, write_picture
+from dpcl_cli.data.prepared.dataset import Frame
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.scoring import PANEL_TITLES, FrameScore, Target, score_frames
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.versions import CHECKPOINTS

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dpcl_cli.data.dataset import open_dataset
-from dpcl_cli.data.layouts import locate
+from dpcl_cli.data.discovery.layouts import locate
+from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.prepare import prepare
 from tests.data import miniatures as mini

@@ -4,9 +4,9 @@ import zipfile
 import pytest
 from scipy.io import savemat
 
-from dpcl_cli.data.dataset import open_dataset
-from dpcl_cli.data.pairs import Pair
-from dpcl_cli.data.splits import hold_out
+from dpcl_cli.data.discovery.pairs import Pair
+from dpcl_cli.data.discovery.splits import hold_out
+from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.prepare import prepare
 from tests.data import miniatures as mini

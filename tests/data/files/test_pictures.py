@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
-from dpcl_cli.data.pictures import colorize, contact_sheet, is_own_picture, overlay, write_label, write_picture
+from dpcl_cli.data.files.pictures import colorize, contact_sheet, is_own_picture, overlay, write_label, write_picture
 from tests.data.miniatures import COLORS, photo, recode, save, truth
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dpcl_cli.data.dataset import open_dataset
+from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.prepare import prepare
 from tests.data import miniatures as mini

@@ -9,8 +9,9 @@ import sys
 import numpy as np
 import pytest
 
-from dpcl_cli.data import demo, index, journal
-from dpcl_cli.data.dataset import open_dataset
+from dpcl_cli.data.demo import domains as demo
+from dpcl_cli.data.indexing import index, journal
+from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
@@ -135,7 +136,7 @@ def test_missing_and_damaged_datasets_name_the_cure(run, dataset):
 
 DIE_AT_THE_FIFTH_FRAME = """
 import os, pathlib, sys
-from dpcl_cli.data import journal
+from dpcl_cli.data.indexing import journal
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
 scan_pair = journal.scan_pair

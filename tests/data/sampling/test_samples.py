@@ -9,11 +9,11 @@ from torchvision.transforms import functional as torchvision_colors
 from benchmarks.plain import training as plain
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Photometric, Seg
-from dpcl_cli.data import augment as colors
-from dpcl_cli.data.crops import Crop
-from dpcl_cli.data.dataset import open_dataset
-from dpcl_cli.data.samples import SegmenterSamples
-from dpcl_cli.data.sampling import ClassUniformSampler
+from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.sampling import augment as colors
+from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
+from dpcl_cli.data.sampling.crops import Crop
+from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.stages.prepare import prepare
 from tests.data.miniatures import write_folder
 

@@ -7,13 +7,13 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Contrast, Runtime, Ssdp, Tta
-from dpcl_cli.engine import compute as computing
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.networks import build_projector
-from dpcl_cli.engine.objectives import PairedProjection, ProjectorObjective
-from dpcl_cli.engine.trainer import Trainer
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware import compute as computing
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.training.objectives import PairedProjection, ProjectorObjective
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.engine.weights.networks import build_projector
 from tests.conftest import TINY
 from tests.data.miniatures import write_folder
 from tests.engine.builders import SEG, predictor, sample, seg_trainer

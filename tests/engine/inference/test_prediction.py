@@ -4,9 +4,9 @@ import torch
 
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Ssdp, Tta
-from dpcl_cli.engine import predictor as predicting
-from dpcl_cli.engine.compute import Compute
-from dpcl_cli.engine.windows import windows
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.inference import predictor as predicting
+from dpcl_cli.engine.inference.windows import windows
 from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
 from tests.engine.builders import SEG, assert_identical, predictor, segmenter, snapshot
 

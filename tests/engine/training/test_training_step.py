@@ -3,11 +3,11 @@ import pytest
 import torch
 
 from dpcl_cli.config import Contrast, Ssdp
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.networks import build_projector
-from dpcl_cli.engine.objectives import PairedProjection, ProjectorObjective
-from dpcl_cli.engine.trainer import Trainer
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.training.objectives import PairedProjection, ProjectorObjective
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.engine.weights.networks import build_projector
 from tests.engine.builders import CPU, SEG, assert_identical, sample, seg_trainer, snapshot
 
 

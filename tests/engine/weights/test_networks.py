@@ -6,10 +6,10 @@ from safetensors.torch import save_file
 from torch.utils.flop_counter import FlopCounterMode
 
 from dpcl_cli.config import Geometric, Seg, Ssdp
-from dpcl_cli.engine.cpu_depthwise import FastDepthwiseBackward
-from dpcl_cli.engine.loop import collate
-from dpcl_cli.engine.networks import build_projector, build_segmenter, build_trunk
-from dpcl_cli.engine.world import World
+from dpcl_cli.engine.hardware.cpu_depthwise import FastDepthwiseBackward
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.projection import project_to_source
 from dpcl_cli.models.freezing import freeze_stages

@@ -1,0 +1,1 @@
+"""The demo's generated streets. Start at `domains.write_demo`."""

@@ -1,0 +1,1 @@
+"""Single files: images, labels and split lists in, pictures out."""

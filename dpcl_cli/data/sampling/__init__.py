@@ -1,0 +1,1 @@
+"""Training samples, each a function of the seed and its number. Start at `samples`."""

@@ -1,0 +1,1 @@
+"""The device, the precision and the processes. Start at `world.World`."""

@@ -1,0 +1,1 @@
+"""Networks from settings, and tensors to and from files. Start at `networks`."""

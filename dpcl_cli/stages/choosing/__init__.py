@@ -1,0 +1,1 @@
+"""Which datasets and versions a command works on. A version that the run lacks is made first."""

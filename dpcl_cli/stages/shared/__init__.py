@@ -1,0 +1,1 @@
+"""Work that several stages have in common. Nothing here chooses a version or runs a stage."""
