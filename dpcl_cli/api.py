@@ -9,7 +9,6 @@ import numpy as np
 from PIL import Image
 
 from dpcl_cli.config import AdaptationMode
-from dpcl_cli.data.classes import class_colors
 from dpcl_cli.data.files.images import to_rgb
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.recipes import checked_keys
@@ -23,25 +22,26 @@ class Model:
     """A segmenter with its projector and style centres. Get one from `Run.model`.
 
     An image is a PIL image, or an H×W×3 RGB array (or grey, or with alpha) of bytes, 16-bit values or floats in [0, 1].
+    A model that stretches deep images takes numbers of any range.
     """
 
     def __init__(self, trained: TrainedModel) -> None:
-        self._plan, self._predictor = trained.plan, trained.predictor()
+        self._plan, self._predictor, self._depth = trained.plan, trained.predictor(), trained.depth
         self.classes: tuple[str, ...] = tuple(trained.classes)
         """Class names; a class's id is its position."""
-        self.colors: np.ndarray = class_colors(self.classes)
+        self.colors: np.ndarray = trained.palette.colors
         """K×3 bytes, so that `model.colors[ids]` is a picture."""
 
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
         settings = self._plan.with_overrides({"tta.mode": tta} if tta else {}).settings
-        pixels = to_rgb(image)
+        pixels = to_rgb(image, self._depth)
         projected = self._predictor.project(pixels)
         return next(self._predictor.classify(projected, pixels.shape[:2], [settings.tta])).cpu().numpy()
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
         """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is."""
-        return to_pixels(self._predictor.projection(to_rgb(image)))[0]
+        return to_pixels(self._predictor.projection(to_rgb(image, self._depth)))[0]
 
 
 class Run:

@@ -1,6 +1,7 @@
-"""Text and YAML files, read as editors on any system save them."""
+"""Text, JSON and YAML files, read as editors on any system save them."""
 
 import codecs
+import json
 import re
 from pathlib import Path
 from typing import Any, ClassVar
@@ -31,17 +32,7 @@ _TAG = "tag:yaml.org,2002:"
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with "\\n" ending its lines."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(max_bytes + 1)
-    except OSError as error:
-        raise DpclError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(content) > max_bytes:
-        raise DpclError(f"{path} is over the limit of {max_bytes // 1024:,} KB. Is it the right file?")
-    try:
-        text = content.decode(_codec(content), errors="surrogateescape")
-    except UnicodeDecodeError:
-        raise DpclError(f"{path} is damaged or is not text. Save it again as UTF-8.") from None
+    text = _decoded(path, max_bytes)
     if "\0" in text:
         raise DpclError(f"{path} is not a text file. Is it the right one?")
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
@@ -50,6 +41,43 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
             shown = _UNDECODED.sub("?", line).strip()[:60]
             raise DpclError(f"{path}, line {number}: '{shown}' is in an unknown code page. Save the file as UTF-8.")
     return _UNDECODED.sub("?", text)
+
+
+def _decoded(path: Path, max_bytes: int) -> str:
+    try:
+        with path.open("rb") as file:
+            size = path.stat().st_size or max_bytes  # a pipe tells none
+            content = b"" if size > max_bytes else file.read(size + 1)
+    except OSError as error:
+        raise DpclError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if max(size, len(content)) > max_bytes:
+        raise DpclError(f"{path} is over the limit of {max_bytes // 1024:,} KB. Is it the right file?")
+    try:
+        return content.decode(_codec(content), errors="surrogateescape")
+    except UnicodeDecodeError:
+        raise DpclError(f"{path} is damaged or is not text. Save it again as UTF-8.") from None
+
+
+def read_json_file(path: Path, max_bytes: int) -> Any:
+    """Another program's JSON, which may be very large, and so is not gone through line by line."""
+    text = _decoded(path, max_bytes)
+    if not text.isascii() and _UNDECODED.search(text):
+        raise DpclError(f"{path} is in an unknown code page. Save the file as UTF-8.")
+    try:
+        return json.loads(text.lstrip("\ufeff").rstrip("\x1a"))
+    except (ValueError, RecursionError) as error:
+        raise DpclError(f"{path} is not valid JSON ({str(error)[:100]}). Export it again.") from None
+
+
+def text_at_ends(path: Path, length: int = 2**16) -> str:
+    """The ASCII near a file's start and end, whatever its encoding: enough to tell what kind it is."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(length)
+            file.seek(max(len(head), path.stat().st_size - length))
+            return (head + file.read(length)).replace(b"\0", b"").decode("ascii", "ignore")
+    except OSError:
+        return ""
 
 
 def _codec(content: bytes) -> str:

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import shutil
 from pathlib import Path
 
@@ -39,6 +40,13 @@ class Dpcl:
         result = self.invoke(*arguments)
         assert result.exit_code == 2, result.output
         return result.stderr[result.stderr.index("Error:") :]
+
+    def follows(self, *arguments):
+        """The result of the command that a refusal ends with. The refusal is kept in `refusal`."""
+        self.refusal = self.refuses(*arguments)
+        program, *words = shlex.split(self.refusal.splitlines()[-1])
+        assert program == "dpcl"
+        return self(*words)
 
 
 def pytest_runtest_setup(item):

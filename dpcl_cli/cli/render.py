@@ -42,7 +42,8 @@ def _splits(sizes: dict[str, int]) -> str:
 
 
 def dataset(summary: Document) -> None:
-    print(f"{summary['name']}, in {summary['root']}: {_splits(summary['splits'])}. Labels: {summary['encoding']}.")
+    print(f"{summary['name']}, in {summary['root']}: {_splits(summary['splits'])}.")
+    print(f"Format: {summary['format']}. Labels: {summary['encoding']}.")
     pixels = summary["class_pixels"]
     total = max(sum(pixels.values()), 1)
     _table(["class", "pixels", "share"], [([name, f"{n:,}", f"{n / total:.2%}"] for name, n in pixels.items())])

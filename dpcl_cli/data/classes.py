@@ -1,8 +1,12 @@
-"""The Cityscapes classes, on which every benchmark is scored, and colours for any list of classes."""
+"""The Cityscapes classes, on which every benchmark is scored, and names and colours for any."""
 
 import colorsys
 import itertools
-from collections.abc import Iterator, Sequence
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +14,8 @@ Color = tuple[int, int, int]
 
 IGNORE = 255
 MAX_CLASSES = 255
+BACKGROUND = "background"
+DARK = (36, 36, 36)  # the background's colour, apart from the black of ignored pixels
 
 # Label id and colour, in the order of the train ids.
 _CITYSCAPES: dict[str, tuple[int, Color]] = {
@@ -39,11 +45,50 @@ CITYSCAPES_COLORS: tuple[Color, ...] = tuple(color for _, color in _CITYSCAPES.v
 STUFF_CLASSES = ("road", "sidewalk", "building", "wall", "fence", "vegetation", "terrain", "sky")
 
 
+def class_name(value: object) -> str:
+    """A name in the one spelling that is compared and shown: lower case, with single spaces."""
+    name = " ".join(unicodedata.normalize("NFC", str(value)).lower().split())
+    spaced = re.sub("[_-]", " ", name).strip()
+    return spaced if spaced in (*CITYSCAPES_CLASSES, BACKGROUND) else name
+
+
+def is_void(name: str) -> bool:
+    """Whether a legend means by this name that the pixels have no class."""
+    return name.strip("_") in ("ignore", "ignored", "void", "unlabeled", "unlabelled")
+
+
+def voc_color(index: int) -> int:
+    """Pascal VOC deals the bits of an index out to red, green and blue, from their highest bit down."""
+    return sum((index >> bit & 1) << (23 - 8 * (bit % 3) - bit // 3) for bit in range(8))
+
+
+@dataclass(frozen=True)
+class Palette:
+    """Classes with their colours, as pictures show them."""
+
+    names: Sequence[str]
+    own: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """The colours that came with the data."""
+
+    @cached_property
+    def colors(self) -> np.ndarray:
+        """K×3 bytes: a class's own, else the usual one for a Cityscapes class, else a distinct one."""
+        spare = _spare_colors()
+        usual = [_CITYSCAPES[name][1] if name in _CITYSCAPES else next(spare) for name in self.names]
+        colors = np.array([self.own.get(*each) for each in zip(self.names, usual, strict=True)], np.uint8).reshape(
+            -1, 3
+        )
+        if self.background is not None and colors[self.background].max() > max(DARK):
+            colors[self.background] = DARK
+        return colors
+
+    @property
+    def background(self) -> int | None:
+        return next((index for index, name in enumerate(self.names) if name.strip("_") == BACKGROUND), None)
+
+
 def class_colors(classes: Sequence[str]) -> np.ndarray:
-    """K×3 colours: the usual one for a Cityscapes class, and a distinct one for each other."""
-    spare = _spare_colors()
-    colors = [_CITYSCAPES[name][1] if name in _CITYSCAPES else next(spare) for name in classes]
-    return np.array(colors, np.uint8).reshape(-1, 3)
+    return Palette(classes).colors
 
 
 def _spare_colors() -> Iterator[Color]:

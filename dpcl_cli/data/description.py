@@ -1,21 +1,28 @@
-"""What the user says about a dataset, in `dataset.yaml` and with --encoding."""
+"""What the user says about a dataset, in `dataset.yaml` and with the options of the same names."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE, MAX_CLASSES, STUFF_CLASSES
-from dpcl_cli.data.encodings import ENCODING_NAMES, Encoding
-from dpcl_cli.data.files.images import list_folder
+from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, MAX_CLASSES, STUFF_CLASSES, is_void
+from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.folders import list_folder
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.runs.files import hash_json
-from dpcl_cli.textfiles import read_yaml
+from dpcl_cli.textfiles import parse_yaml, read_yaml
 
 MAX_EVAL_HEIGHT = 16384
-_IGNORED_NAMES = ("ignore", "ignored", "void", "unlabeled", "unlabelled")
+
+
+class Refusal(DpclError):
+    """A mistake that other options would mend. `prepare` ends the message with the command that has them."""
+
+    def __init__(self, cause: str, lead: str, **changes: Any) -> None:
+        super().__init__(cause)
+        self.lead, self.changes = lead, changes
 
 
 @dataclass(frozen=True)
@@ -27,50 +34,83 @@ class Description:
     score: tuple[str, ...] = CITYSCAPES_CLASSES
     stuff: tuple[str, ...] = STUFF_CLASSES
     eval_height: int | None = None
+    snap: bool = False
 
     @property
     def hash(self) -> str:
         """Of the meaning, so that comments and spelling may change freely."""
         encoding = self.encoding.to_json() if isinstance(self.encoding, Encoding) else self.encoding
-        return hash_json([self.images, self.labels, encoding, self.classes, self.score, self.stuff, self.eval_height])
+        meaning = [self.images, self.labels, encoding, self.classes, self.score, self.stuff, self.eval_height]
+        return hash_json([*meaning, "snap"] if self.snap else meaning)
 
 
-def description_file(root: Path) -> Path | None:
-    return next((root / name for name, _ in list_folder(root) if name.lower() in ("dataset.yaml", "dataset.yml")), None)
+@dataclass(frozen=True)
+class Given:
+    """The keys as they were written. What they mean can depend on an export's own classes."""
 
+    keys: dict[str, Any]
+    file: Path | None
+    options: Mapping[str, Any]
 
-def read_description(root: Path) -> Description:
-    if (path := description_file(root)) is None:
-        return Description()
-    given = {key.strip().lower(): value for key, value in read_yaml(path).items()}
-    known = [field.name for field in fields(Description)]
-    for key, value in given.items():
-        if key not in known:
-            raise DpclError(f"{path}: unknown key '{key}'. {suggest(key, known)}")
-        if value is None and key == "encoding":  # which is what is left of a map of unquoted colours
-            raise DpclError(f'{path}: `encoding` is empty. Remove it, or put its colours in quotes: "#ff0000": road')
-    given = {key: value for key, value in given.items() if value is not None}
-    classes = _own_classes(given.get("classes", list(CITYSCAPES_CLASSES)), f"{path}: `classes`")
-    stuff = [name for name in classes if name in STUFF_CLASSES]
-    if not (score := _subset(given.get("score", list(classes)), classes, f"{path}: `score`")):
-        raise DpclError(f"{path}: `score` is empty. List the classes to score, or remove it to score all.")
-    return Description(
-        images=_folder(given.get("images", "images"), f"{path}: `images`"),
-        labels=_folder(given.get("labels", "labels"), f"{path}: `labels`"),
-        encoding=parse_encoding(given.get("encoding", "detect"), classes, f"{path}: `encoding`"),
-        classes=classes,
-        score=score,
-        stuff=_subset(given.get("stuff", stuff), classes, f"{path}: `stuff`"),
-        eval_height=_height(given.get("eval_height"), f"{path}: `eval_height`"),
-    )
+    @classmethod
+    def read(cls, root: Path | None, options: Mapping[str, Any]) -> "Given":
+        """The options over the dataset.yaml in `root`."""
+        names = (
+            (name for name, _ in list_folder(root) if name.lower() in ("dataset.yaml", "dataset.yml")) if root else ()
+        )
+        file = next((root / name for name in names if root), None)
+        keys = {key.strip().lower(): value for key, value in read_yaml(file).items()} if file else {}
+        if "names" in keys and keys.keys() & {"train", "val"}:  # Ultralytics' file of the same name
+            keys, file = {}, None
+        known = [field.name for field in fields(Description)]
+        for key, value in keys.items():
+            if key not in known:
+                raise DpclError(f"{file}: unknown key '{key}'. {suggest(key, known)}")
+            if value is None and key == "encoding":  # which is what is left of a map of unquoted colours
+                raise DpclError(f'{file}: `encoding` is empty. Remove it, or put its colours in quotes, as "#ff0000".')
+        keys = {key: value for key, value in keys.items() if value is not None} | dict(options)
+        if "encoding" in options:
+            keys["encoding"] = parse_yaml(options["encoding"], "--encoding")
+        return cls(keys, file, options)
+
+    def origin(self, key: str) -> str:
+        return f"--{key}" if key in self.options else f"{self.file}: `{key}`"
+
+    @property
+    def images(self) -> str | None:
+        return _folder(self.keys["images"], self.origin("images")) if "images" in self.keys else None
+
+    @property
+    def labels(self) -> str | None:
+        return _folder(self.keys["labels"], self.origin("labels")) if "labels" in self.keys else None
+
+    @property
+    def classes(self) -> tuple[str, ...] | None:
+        return _own_classes(self.keys["classes"], self.origin("classes")) if "classes" in self.keys else None
+
+    def describe(self, usual_classes: Sequence[str] = CITYSCAPES_CLASSES) -> Description:
+        keys, origin, classes = self.keys, self.origin, self.classes or tuple(usual_classes)
+        stuff = [name for name in classes if name in STUFF_CLASSES]
+        if not (score := _subset(keys.get("score", list(classes)), classes, origin("score"))):
+            raise DpclError(f"{origin('score')} is empty. List the classes to score, or remove it to score all.")
+        if not isinstance(snap := keys.get("snap", False), bool):
+            raise DpclError(f"{origin('snap')} must be true or false, not {snap!r}.")
+        return Description(
+            images=self.images or "images",
+            labels=self.labels or "labels",
+            encoding=parse_encoding(keys.get("encoding", "detect"), classes, origin("encoding")),
+            classes=classes,
+            score=score,
+            stuff=_subset(keys.get("stuff", stuff), classes, origin("stuff")),
+            eval_height=_height(keys.get("eval_height"), origin("eval_height")),
+            snap=snap,
+        )
 
 
 def parse_encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding | None:
     """The name of an encoding, None for "detect", or the encoding that a map from values to class names spells."""
     if not isinstance(value, dict):
         name = re.sub(r"[\s_]+", "-", str(value).strip().lower()).replace("colours", "colors")
-        if name not in (known := (*ENCODING_NAMES, "detect")):
-            raise DpclError(f"{origin} is '{value}', neither a known name nor a map. {suggest(name, known)}")
         return None if name == "detect" else name
     values: dict[int, int] = {}
     colors: dict[int, int] = {}
@@ -85,17 +125,23 @@ def parse_encoding(value: Any, classes: Sequence[str], origin: str) -> str | Enc
         if number in table:
             raise DpclError(f"{origin} lists {text} twice. Keep one.")
         name = "ignore" if target is None else _name(target, origin)
-        is_ignored = name in _IGNORED_NAMES and name not in classes
-        table[number] = IGNORE if is_ignored else _index(name, classes, origin)
+        if name not in classes and not is_void(name):
+            own = dict.fromkeys(_name(each, origin) for each in value.values() if each is not None)
+            named = [each for each in own if not is_void(each)]
+            lead = "Your own classes go under `classes:` in dataset.yaml, or into the command"
+            raise Refusal(
+                _unknown(name, classes, origin), lead, classes=",".join([BACKGROUND] * (len(named) < 2) + named)
+            )
+        table[number] = classes.index(name) if name in classes else IGNORE
     if {*values.values(), *colors.values()} <= {IGNORE}:
-        raise DpclError(f"{origin} maps nothing to a class. Write it as {{0: {classes[0]}, ...}}.")
+        raise Refusal(f"{origin} maps nothing to a class.", "Have it told from the files", encoding="detect")
     return Encoding("map", values, colors, ignores_rest=True)
 
 
 def _name(value: Any, origin: str) -> str:
     """A class name in the one spelling that is compared and shown: lower case, with single spaces."""
     if not isinstance(value, str | int | float) or not (name := " ".join(str(value).lower().split())):
-        raise DpclError(f"{origin} has {value!r} in place of a class name. Write names as in [road, sky].")
+        raise DpclError(f"{origin} has {value!r} in place of a class name. Write each name as a word.")
     spaced = re.sub("[_-]", " ", name)
     return spaced if spaced in CITYSCAPES_CLASSES else name
 
@@ -103,14 +149,17 @@ def _name(value: Any, origin: str) -> str:
 def _names(value: Any, origin: str) -> list[str]:
     items = value.split(",") if isinstance(value, str) else value
     if not isinstance(items, list):
-        raise DpclError(f"{origin} must be a list of class names, such as [road, sky].")
+        raise DpclError(f"{origin} must be a list of class names, with commas between them.")
     return [_name(item, origin) for item in items]
 
 
 def _own_classes(value: Any, origin: str) -> tuple[str, ...]:
     names = _names(value, origin)
     if not 2 <= len(names) <= MAX_CLASSES:
-        raise DpclError(f"{origin} must list 2 to {MAX_CLASSES} classes, background included, and has {len(names)}.")
+        cause = f"{origin} must list 2 to {MAX_CLASSES} classes, background included, and has {len(names)}."
+        if len(names) == 1 and names != [BACKGROUND]:
+            raise Refusal(cause, "With the background", classes=f"{BACKGROUND},{names[0]}")
+        raise DpclError(cause)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise DpclError(f"{origin} lists '{twice[0]}' twice. To merge two values, use a map under `encoding`.")
     return tuple(names)
@@ -118,11 +167,14 @@ def _own_classes(value: Any, origin: str) -> tuple[str, ...]:
 
 def _index(name: str, classes: Sequence[str], origin: str) -> int:
     if name not in classes:
-        raise DpclError(
-            f"{origin} names '{name}', which is not a class. {suggest(name, classes)} "
-            "Your own classes go under `classes:` in dataset.yaml."
-        )
+        raise DpclError(f"{_unknown(name, classes, origin)} Your own classes go under `classes:` in dataset.yaml.")
     return classes.index(name)
+
+
+def _unknown(name: str, classes: Sequence[str], origin: str) -> str:
+    hint = suggest(name, classes)
+    is_helpful = hint.startswith("Did") or tuple(classes) != CITYSCAPES_CLASSES
+    return f"{origin} names '{name}', which is not a class. {hint * is_helpful}".strip()
 
 
 def _subset(value: Any, classes: Sequence[str], origin: str) -> tuple[str, ...]:
@@ -131,7 +183,7 @@ def _subset(value: Any, classes: Sequence[str], origin: str) -> tuple[str, ...]:
 
 def _folder(value: Any, origin: str) -> str:
     if isinstance(value, list | dict) or not str(value).strip():
-        raise DpclError(f"{origin} must name one folder, relative to this file.")
+        raise DpclError(f"{origin} must name one folder or pattern, relative to the dataset's folder.")
     return Path(str(value).strip().replace("\\", "/")).as_posix()
 
 

@@ -1,7 +1,7 @@
 """The ways in which a label's numbers or colours stand for classes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_COLORS, CITYSCAPES_LABEL_IDS, IGNORE
@@ -10,8 +10,7 @@ from dpcl_cli.data.files.labels import Symbol
 # Labels of Cityscapes that are not scored. (20, 20, 20) is GTAV's colour for "static".
 _VOID_COLORS = (0x000000, 0x141414, 0x6F4A00, 0x510051, 0xFAAAA0, 0xE6968C, 0xB4A5B4, 0x966464, 0x96785A, 0x5A, 0x6E)
 _SYNTHIA_IDS = (3, 4, 2, 21, 5, 7, 15, 9, 6, 16, 1, 10, 17, 8, 18, 19, 20, 12, 11)  # in the order of the train ids
-
-ENCODING_NAMES = ("train-ids", "label-ids", "colors", "synthia-ids", "mapillary-ids")
+MAX_RED_TAG = 63  # no one paints with reds this dark
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,11 @@ class Encoding:
         )
         return Encoding(self.name, values, colors)
 
+    def in_red(self) -> "Encoding":
+        """For numbers that are stored in the red channel alone, as simulators do."""
+        reds = {value << 16: index for value, index in self.values.items() if 0 < value <= 255}
+        return replace(self, colors=reds | self.colors)
+
     def to_json(self) -> dict[str, Any]:
         return {
             "name": self.name,
@@ -64,6 +68,11 @@ class Encoding:
         values = {int(value): index for value, index in record["values"].items()}
         colors = {int(color[1:], 16): index for color, index in record["colors"].items()}
         return cls(record["name"], values, colors, record["ignores_rest"])
+
+
+def is_in_red(symbols: Iterable[Symbol]) -> bool:
+    colors = [color for value, color in symbols if value != 0]
+    return bool(colors) and all(color and not color & 0xFFFF and color >> 16 <= MAX_RED_TAG for color in colors)
 
 
 def _table(scored: Iterable[int], ignored: Iterable[int]) -> dict[int, int]:

@@ -32,6 +32,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
             "protocol": plan.settings.protocol,
             "tta": tta.mode,
             "classes": model.classes,
+            "colors": model.palette.colors.tolist(),
             "demo": any(target.dataset.kind == "demo" for target, _ in selections),
             "targets": targets,
             "mean_miou": fmean(scores["miou"] for scores in targets.values()),

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from dpcl_cli import __version__
-from dpcl_cli.data.classes import class_colors
+from dpcl_cli.data.files.depth import describe
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError, is_out_of_memory, require_extra
 from dpcl_cli.progress import say
@@ -94,7 +94,8 @@ def _reason(error: BaseException) -> str:
 def _metadata(model: TrainedModel, predictor: Predictor) -> dict[str, str]:
     entries = {
         "classes": model.classes,
-        "colors": class_colors(model.classes).tolist(),
+        "colors": model.palette.colors.tolist(),
+        "deep_images": describe(model.depth),
         "lineage": {"dpcl": __version__, "recipe": model.plan.recipe.name, **model.inputs},
         "predict": predictor.settings.model_dump(exclude={"max_pixels"}),
     }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, class_colors
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS
 from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.choosing.segmenter_version import choose_model
@@ -21,7 +21,7 @@ def predict(
     model = choose_model(plan, seg, styles)
     ids = _label_ids(model.classes) if label_ids else np.arange(len(model.classes), dtype=np.uint8)
     palette = np.zeros((int(ids.max()) + 1, 3), np.uint8)
-    palette[ids] = class_colors(model.classes)
+    palette[ids] = model.palette.colors
     predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
 
     def process(job: ImageJob, pixels: np.ndarray) -> Writer:
@@ -30,12 +30,12 @@ def predict(
 
         def write() -> None:
             write_label(job.outputs["output"], ids[classes], palette)
-            write_picture(job.outputs["overlay"], overlay(pixels, classes, model.classes))
+            write_picture(job.outputs["overlay"], overlay(pixels, classes, model.palette))
 
         return write
 
     legend = dict(zip(model.classes, ids.tolist(), strict=True))
-    return {"seg": model.segmenter.name, "class_ids": legend, **process_jobs("predict", jobs, process)}
+    return {"seg": model.segmenter.name, "class_ids": legend, **process_jobs("predict", jobs, model.depth, process)}
 
 
 def _label_ids(classes: Sequence[str]) -> np.ndarray:

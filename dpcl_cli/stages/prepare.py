@@ -1,14 +1,21 @@
 """`prepare`: find a dataset, check every frame, and index it in the run."""
 
+import difflib
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dpcl_cli.data.demo.domains import STYLES, write_demo
+from dpcl_cli.data.description import Refusal
 from dpcl_cli.data.discovery.inventory import Inventory, take_inventory
 from dpcl_cli.data.discovery.layouts import LAYOUTS
+from dpcl_cli.data.discovery.request import Request
 from dpcl_cli.data.indexing.index import write_dataset
+from dpcl_cli.data.indexing.rehearsal import rehearse
 from dpcl_cli.data.prepared.dataset import ALIASES
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.parallel import available_cores
@@ -16,6 +23,7 @@ from dpcl_cli.runs.run import Run
 
 KINDS = (*LAYOUTS, "demo")
 MAX_DEFAULT_WORKERS = 16  # each holds a decoded frame, and past this the disk is the limit
+_NAME = r'[^\s.-][^,/\\:*?"<>|]{0,59}(?<![\s.])'
 
 
 def prepare(
@@ -23,37 +31,83 @@ def prepare(
     kind: str,
     path: Path | None,
     *,
-    name: str | None = None,
-    encoding: str | None = None,
     split_files: Sequence[Path] = (),
-    val_share: float | None = None,
     workers: int | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
+    """`options` are the other fields of `Request`."""
     kind = ALIASES.get(kind.lower(), kind.lower())
-    if kind not in KINDS:
-        raise DpclError(f"Unknown kind of dataset '{kind}'. {suggest(kind, KINDS)}")
-    if name is not None:
-        _check_name(name)
-    if val_share is not None and not 0 <= val_share <= 1:
-        raise DpclError(f"--val-share is {val_share:g}, but a share runs from 0 to 1. For a tenth, write 0.1.")
+    if path is None and kind != "demo" and kind in KINDS:
+        raise DpclError(f"Name the folder that holds the dataset: dpcl prepare {kind} PATH")
     if workers is None:
         workers = min(available_cores(), MAX_DEFAULT_WORKERS)
-    split_files = [_absolute(file) for file in split_files]
-    options = _flags(encoding, split_files, val_share)
+    request = Request(kind, _absolute(path or Path()), run.path, split_files=[*map(_absolute, split_files)], **options)
+    with _ending_with_a_command(request, workers):
+        _check_request(request, has_path=path is not None)
+        if kind == "demo":
+            return _prepare_demo(run, request.name or kind, workers)
+        request = _with_patterns_from_root(request)
+        inventory = take_inventory(request)
+        name = request.name or _check_name(inventory.place.root.name if kind == "folder" else kind)
+        _check_apart(run, inventory)
+    with _ending_with_a_command(request, workers, has_read_labels=True):
+        run.create()
+        with run.lock(f"data/{name}"):
+            return _index(
+                run,
+                name,
+                kind,
+                inventory,
+                replace(request, name=None if name == kind != "folder" else name).flags,
+                workers,
+            )
 
-    if kind == "demo":
-        if path or options:
-            raise DpclError("The demo makes its own data, so it takes no path, encoding or split. Leave them out.")
-        return _prepare_demo(run, name or kind, workers)
-    if path is None:
-        raise DpclError(f"Name the folder that holds the dataset: dpcl prepare {kind} PATH")
-    inventory = take_inventory(kind, _absolute(path), encoding, split_files, val_share)
-    name = name or _check_name(inventory.place.root.name if kind == "folder" else kind)
-    naming = [] if name == kind != "folder" else ["--as", name]
-    _check_apart(run, inventory)
-    run.create()
-    with run.lock(f"data/{name}"):
-        return _index(run, name, kind, inventory, [*naming, *options], workers)
+
+@contextmanager
+def _ending_with_a_command(request: Request, workers: int, has_read_labels: bool = False) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as first:
+        request, refusals = replace(request, **first.changes), [first]
+        if not (has_read_labels and first.changes.keys() & {"encoding", "classes"}):  # else it knows all of them
+            request, further = rehearse(request, workers)
+            refusals += further
+        lines = [f"{refusal}\n{refusal.lead}" for refusal in refusals]
+        raise DpclError(".\n".join(lines) + f":\n{request.command}") from None
+    except DpclError as error:
+        raise DpclError(f"{error}\nOnce that is mended, repeat:\n{request.command}") from None
+
+
+def _check_request(request: Request, has_path: bool) -> None:
+    kind, share = request.kind, request.val_share
+    if kind not in KINDS:
+        cause = f"Unknown kind of dataset '{kind}'. {suggest(kind, KINDS)}"
+        if not has_path and Path(kind).is_dir():
+            raise Refusal(cause, "For data of your own", kind="folder", path=_absolute(Path(kind)))
+        nearest = difflib.get_close_matches(kind, KINDS, 1) or ["folder"]
+        raise Refusal(cause, "The kind `folder` reads data of your own and tools' exports", kind=nearest[0])
+    if request.name is not None:
+        _check_name(request.name)
+    if share is not None and not 0 <= share <= 1:
+        cause = f"--val-share is {share:g}, but a share runs from 0 to 1."
+        raise Refusal(cause, "A tenth is 0.1", val_share=share / 100 if 1 < share < 100 else 0.1)
+    if kind == "demo" and (has_path or replace(request, name=None).flags):
+        bare = Request(kind, request.path, request.run, request.name)
+        raise Refusal(
+            "The demo makes its own data, so it takes no path, encoding or split.", "Leave them out", **vars(bare)
+        )
+    if kind != "folder" and (own := request.keys.keys() & {"images", "labels", "classes"}):
+        raise Refusal(f"--{min(own)} is for data of your own, and {kind} has its layout.", "As your own", kind="folder")
+
+
+def _with_patterns_from_root(request: Request) -> Request:
+    """The shell completes a path from the current folder, so one that only fits from there is taken too."""
+    for key in ("images", "labels"):
+        if (pattern := request.keys.get(key)) and not Path(pattern).is_absolute():
+            fixed = re.split(r"[^/]*[*?|]", pattern)[0]
+            if fixed and not (request.path / fixed).exists() and Path(fixed).exists():
+                request = replace(request, **{key: os.path.relpath(pattern, request.path)})  # type: ignore[arg-type]
+    return request
 
 
 def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
@@ -64,7 +118,7 @@ def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
         root = run.path.resolve() / "data" / styled / "files"
         with run.lock(f"data/{styled}"):
             write_demo(root, style, workers)
-            inventory = take_inventory("folder", root, None, (), None)
+            inventory = take_inventory(Request("folder", root, run.path))
             results.append(_index(run, styled, "demo", inventory, [] if name == "demo" else ["--as", name], workers))
     return {**results[0], "targets": [result["name"] for result in results[1:]]}
 
@@ -74,6 +128,7 @@ def _index(run: Run, name: str, kind: str, inventory: Inventory, options: list[s
     return {
         "name": name,
         "kind": kind,
+        "format": summary["format"],
         "root": str(inventory.place.root),
         "encoding": summary["encoding"]["name"],
         "splits": summary["splits"],
@@ -83,11 +138,6 @@ def _index(run: Run, name: str, kind: str, inventory: Inventory, options: list[s
     }
 
 
-def _flags(encoding: str | None, split_files: Sequence[Path], val_share: float | None) -> list[str]:
-    given = [("--encoding", encoding), *(("--split-file", file) for file in split_files), ("--val-share", val_share)]
-    return [word for flag, value in given if value is not None for word in (flag, str(value))]
-
-
 def _absolute(path: Path) -> Path:
     """Links are kept where possible: the user may point one elsewhere later, and its name is the one they know."""
     path = path.expanduser()
@@ -95,16 +145,17 @@ def _absolute(path: Path) -> Path:
 
 
 def _check_name(name: str) -> str:
-    if not re.fullmatch(r'[^\s.-][^,/\\:*?"<>|]{0,59}(?<![\s.])', name) or not name.isprintable():
-        raise DpclError(
-            f"'{name}' cannot name a dataset, since it becomes a folder and an item of --targets. "
-            "Give --as a name of up to 60 letters, digits, dashes and underscores."
-        )
+    if not re.fullmatch(_NAME, name) or not name.isprintable():
+        cause = f"'{name}' cannot name a dataset, since it becomes a folder and an item of --targets."
+        lead = "Give --as a name of up to 60 letters, digits, dashes and underscores"
+        raise Refusal(cause, lead, name="-".join(re.findall(r"\w+", name))[:60] or "data")
     return name
 
 
 def _check_apart(run: Run, inventory: Inventory) -> None:
     """A run among the frames would be written into the user's data, and its pictures then taken for frames."""
-    for folder in (*inventory.place.images, *inventory.place.labels):
-        if run.path.resolve().is_relative_to((inventory.place.root / folder).resolve()):
-            raise DpclError(f"The run {run.path} lies inside the dataset's folder {folder}. Name another with --run.")
+    place = inventory.place
+    for part in (*place.images, *place.labels):
+        if run.path.resolve().is_relative_to((place.root / part.folder).resolve()):
+            cause = f"The run {run.path} lies inside the dataset's folder {part.folder}."
+            raise Refusal(cause, "Name another with --run", run=place.root.parent / "runs" / run.path.resolve().name)

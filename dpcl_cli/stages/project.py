@@ -14,7 +14,7 @@ from dpcl_cli.stages.choosing.projector_version import ensure_projector, named_p
 from dpcl_cli.stages.choosing.segmenter_version import choose_styles
 from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, plan_jobs, process_jobs
 from dpcl_cli.stages.shared.load_versions import load_projection
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.shared.plan import Plan, depth_of
 
 COMPARISON_WIDTH = 1024
 
@@ -40,4 +40,4 @@ def project(plan: Plan, paths: Sequence[Path], out: Path, ssdp: str | None, styl
 
         return write
 
-    return {"ssdp": projector.name, **process_jobs("project", jobs, process)}
+    return {"ssdp": projector.name, **process_jobs("project", jobs, depth_of(projector), process)}

@@ -51,7 +51,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
             return _validate(plan, version, step, source, projection, network)
 
         result = fit(plan, version, objective, samples, review, network)
-        return Outcome({**result, "classes": list(source.classes)}, (WEIGHTS,))
+        from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
+        return Outcome(result | from_source, (WEIGHTS,))
 
     inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})
     if file:
@@ -106,7 +107,7 @@ def _validate(
     frames, count = (source.splits["val"], count) if scored else (source.training_frames(), PICTURED_SAMPLES)
     frames = [frames[index] for index in np.linspace(0, len(frames) - 1, min(count, len(frames))).astype(int)]
     predictor = Predictor(projection, network, Predict(max_pixels=projection.max_pixels), plan.settings.seed)
-    target = Target(source, source.classes, "paper")
+    target = Target(source, source.palette, source.depth, "paper")
     confusion, rows = np.zeros((len(source.classes),) * 2, np.int64), []
     for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], plan.world)):
         confusion += score.confusions[0]

@@ -37,7 +37,8 @@ def train_ssdp(plan: Plan) -> Version:
             return {}
 
         objective = ProjectorObjective(network, settings, world)
-        return Outcome(fit(plan, version, objective, samples, review, network.projector), (WEIGHTS,))
+        result = fit(plan, version, objective, samples, review, network.projector)
+        return Outcome({**result, "depth": source.depth}, (WEIGHTS,))
 
     identity = plan.differences("ssdp.", "seed", "runtime.precision")
     return plan.produce("ssdp", identity, {"source": dataset_reference(source)}, work)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.config import Tta
-from dpcl_cli.data.classes import IGNORE, class_colors
+from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.files.pictures import colorize, contact_sheet, write_label, write_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
@@ -36,7 +36,7 @@ def adapt_images(
         raise DpclError("Images are adapted in one mode at a time. Give one --mode, or compare them with --targets.")
     jobs = plan_jobs(paths, out, {"output": ".after.png", "before": ".before.png", "comparison": ".adaptation.jpg"})
     model = choose_model(plan, seg, styles, train=True)
-    tta, classes = model.plan.settings.tta, model.classes
+    tta, palette = model.plan.settings.tta, model.palette
     tta = tta.model_copy(update={"mode": modes[0] if modes else tta.mode.replace("none", "c")})
     predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
 
@@ -45,17 +45,18 @@ def adapt_images(
         before, after = (label.cpu().numpy() for label in predictor.classify(image, pixels.shape[:2], [Tta(), tta]))
 
         def write() -> dict[str, Any]:
-            write_label(job.outputs["before"], before, class_colors(classes))
-            write_label(job.outputs["output"], after, class_colors(classes))
+            write_label(job.outputs["before"], before, palette.colors)
+            write_label(job.outputs["output"], after, palette.colors)
             changed = before != after
-            maps = [colorize(label, classes) for label in (before, after, np.where(changed, after, IGNORE))]
+            maps = [colorize(label, palette) for label in (before, after, np.where(changed, after, IGNORE))]
             sheet = contact_sheet([[pixels, *maps]], ["input", "before", "after", "changed to"], 480)
             write_picture(job.outputs["comparison"], sheet)
             return {"changed_percent": 100 * float(changed.mean())}
 
         return write
 
-    return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **process_jobs("tta", jobs, process)}
+    results = process_jobs("tta", jobs, model.depth, process)
+    return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **results}
 
 
 def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | None) -> dict[str, Any]:

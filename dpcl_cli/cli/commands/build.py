@@ -13,7 +13,9 @@ from dpcl_cli.errors import DpclError
 if TYPE_CHECKING:
     from dpcl_cli.runs.versions import Version
 
-KINDS = "gtav, cityscapes, bdd, mapillary, synthia, acdc, folder (your own data) or demo (generated)."
+KINDS = (
+    "gtav, cityscapes, bdd, mapillary, synthia, acdc, folder (your own data, or a tool's export) or demo (generated)."
+)
 
 
 def _describe(version: "Version") -> dict[str, Any]:
@@ -23,7 +25,11 @@ def _describe(version: "Version") -> dict[str, Any]:
     return {"version": version.name, "path": str(version.path), role: str(content), **version.result, "inputs": inputs}
 
 
-@command("prepare", COMPUTING, "gtav /data/gtav")
+@command(
+    "prepare",
+    COMPUTING,
+    "gtav /data/gtav\n  dpcl prepare folder farm --images '*/rgb' --labels '*/seg' --classes soil,crop,weed",
+)
 def prepare(
     shared: Shared,
     kind: Annotated[str, typer.Argument(metavar="KIND", help=KINDS)],
@@ -31,9 +37,13 @@ def prepare(
     name: Annotated[
         str | None, option("--as", "NAME", "Its name in the run. Default: the kind, or the folder's.")
     ] = None,
+    images: Annotated[str | None, option("--images", "PATTERN", "Within PATH: a folder, or such as '*/rgb'.")] = None,
+    labels: Annotated[str | None, option("--labels", "PATTERN", "Likewise, such as masks or '*_mask.png'.")] = None,
+    classes: Annotated[str | None, option("--classes", "A,B", "Names, in the rising order of their values.")] = None,
     encoding: Annotated[
-        str | None, option("--encoding", "NAME", "train-ids, label-ids or colors. Default: detect.")
+        str | None, option("--encoding", "NAME|MAP", "Such as train-ids, or '{1: soil, 2: crop}'. Default: detect.")
     ] = None,
+    snap: Annotated[bool, typer.Option("--snap", help="Give stray label values the nearest class.")] = False,
     split_files: Annotated[list[Path] | None, option("--split-file", "FILE", "split.mat, or a list of names.")] = None,
     val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
 ) -> None:
@@ -47,7 +57,11 @@ def prepare(
         kind,
         path,
         name=name,
+        images=images,
+        labels=labels,
+        classes=classes,
         encoding=encoding,
+        snap=snap,
         split_files=split_files or (),
         val_share=val_share,
         workers=workers,

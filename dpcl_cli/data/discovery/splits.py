@@ -4,12 +4,15 @@ import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+from dpcl_cli.data.annotations.interface import Export, Pair
+from dpcl_cli.data.description import Refusal
 from dpcl_cli.data.discovery.findings import Findings
-from dpcl_cli.data.discovery.pairs import Pair, plain_name
-from dpcl_cli.data.files.images import IMAGE_SUFFIXES
-from dpcl_cli.data.files.split_files import read_split_file
+from dpcl_cli.data.discovery.request import Request
+from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, plain_name
+from dpcl_cli.data.files.split_files import find_split_files, read_split_file
 from dpcl_cli.errors import DpclError
 
 SPLITS = ("train", "val", "test")
@@ -18,6 +21,45 @@ PAPER_SPLITS = {
     "gtav": "split.mat from GTAV's read_mapping.zip, or gtav_split_{train,val,test}.txt",
     "synthia": "synthia_split_{train,val}.txt",
 }
+
+
+@dataclass(frozen=True)
+class Splits:
+    pairs: list[Pair]
+    val_share: float | None  # still to be held out, once the usable frames are known
+    files: Sequence[Path]
+    search: Sequence[Path]  # the folders in which split files count without being named
+    only_test: bool
+
+
+def find_splits(pairs: list[Pair], request: Request, place: Export, findings: Findings) -> Splits:
+    kind, files, val_share = request.kind, request.split_files, request.val_share
+    has_folders, search = any(pair.split for pair in pairs), []
+    if not files and not has_folders and val_share is None:
+        files = find_split_files(kind, (place.root, request.path)) or place.split_files
+        is_inside = all(file.is_relative_to(place.root) for file in files)
+        search = [place.root] if is_inside else [place.root, request.path]
+    if files:
+        pairs = split_by_files(pairs, files, findings)
+    elif has_folders:
+        pairs = drop_unsplit(pairs, "split folder", findings)
+    elif kind in PAPER_SPLITS:
+        val_share = DEFAULT_VAL_SHARE if val_share is None else val_share
+        findings.notes.append(
+            f"This is not the paper's split: {val_share:.0%} of the frames are held out for validation. For the "
+            f"paper's, put {PAPER_SPLITS[kind]} in {place.root} or name it with --split-file, and prepare again."
+        )
+    else:
+        note_unknown_folders(pairs, findings)
+        pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
+    if only_test := all(pair.split == "test" for pair in pairs):
+        use = "val" if val_share is None else "train and val"
+        findings.notes.append(f"There is only a test split, so it serves as {use}.")
+        pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
+    if val_share is not None and any(pair.split == "val" for pair in pairs):
+        cause = f"{place.root} has a val split already, from its folders or lists."
+        raise Refusal(cause, "Leave out --val-share", val_share=None)
+    return Splits(pairs, val_share, files, search, only_test)
 
 
 def split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings) -> list[Pair]:

@@ -1,23 +1,24 @@
 """The one reader of images: whatever the file holds, the result is 8-bit RGB."""
 
 import io
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 from PIL.TiffImagePlugin import TiffImageFile
 
+from dpcl_cli.data.files.deep_tiff import DeepTiff
+from dpcl_cli.data.files.depth import Depth, is_faint, to_bytes
 from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
 
 MAX_PIXELS = 120_000_000
-_COMMON_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm")
-HEIF_SUFFIXES = (".avif", ".heic", ".heif")  # Pillow may not read these, but they must not go unmentioned
-IMAGE_SUFFIXES = (*_COMMON_SUFFIXES, *HEIF_SUFFIXES)
+_TOO_LARGE = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels"
 
 # Pillow would warn of images that are within MAX_PIXELS.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
@@ -31,9 +32,42 @@ class UnusableFile(DpclError):
         self.path, self.reason = path, reason
 
 
-def read_image(path: Path) -> np.ndarray:
-    """H×W×3 RGB, turned as its EXIF orientation says."""
-    return orient(*decode_image(read_file(path), path))
+class Stored(NamedTuple):
+    """An image as its file holds it."""
+
+    values: np.ndarray  # H×W×3 bytes; or deeper, and then perhaps H×W
+    orientation: int  # from EXIF, still to be applied
+    pages: int = 1
+
+    def pixels(self, depth: Depth) -> np.ndarray:
+        return _as_rgb(to_bytes(self.values, depth))
+
+
+def read_image(path: Path, depth: Depth = "full") -> np.ndarray:
+    """H×W×3 RGB, turned as its EXIF orientation says. What the user would not expect of it is said."""
+    stored = decode_image(read_file(path), path)
+    if stored.pages > 1:
+        say(f"{path} has {stored.pages} pages, and only the first is read.")
+    if depth == "full" and stored.values.dtype != np.uint8 and is_faint(stored.values):
+        say(f"{path} is read over its type's whole range, as the model's source was, which leaves it little contrast.")
+    return orient(stored.pixels(depth), stored.orientation)
+
+
+def shown_size(path: Path) -> tuple[int, int]:
+    """The height and width of `read_image`'s result, from the header."""
+    if tiff := DeepTiff.open(content := read_file(path)):
+        size, orientation = (tiff.page.imagelength, tiff.page.imagewidth), tiff.orientation
+    else:
+        with opened(content, path) as image:
+            size, orientation = image.size[::-1], 1 if image.format == "TIFF" else _orientation(image)
+    return (size[1], size[0]) if orientation >= 5 else (size[0], size[1])
+
+
+def checked_size(height: Any, width: Any) -> tuple[int, int]:
+    """A size that an annotation states."""
+    if not (int(height) > 0 and 0 < int(height) * int(width) <= MAX_PIXELS):
+        raise ValueError(f"a size of {width}×{height} is not within the limit of {MAX_PIXELS // 10**6} megapixels")
+    return int(height), int(width)
 
 
 def read_file(path: Path) -> bytes:
@@ -46,14 +80,13 @@ def read_file(path: Path) -> bytes:
 @contextmanager
 def opened(content: bytes, path: Path) -> Iterator[Image.Image]:
     """The image with only its header read. Any failure to decode it becomes an `UnusableFile`."""
-    too_large = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels"
     try:
         image = Image.open(io.BytesIO(content))
         if image.width * image.height > MAX_PIXELS:
             raise Image.DecompressionBombError
         yield image
     except Image.DecompressionBombError:
-        raise UnusableFile(path, too_large, "Scale it down.") from None
+        raise UnusableFile(path, _TOO_LARGE, "Scale it down.") from None
     except UnidentifiedImageError:
         if content[4:8] == b"ftyp":
             raise UnusableFile(path, "it is HEIC or the like, not JPEG or PNG", "Convert it to one of these.") from None
@@ -62,27 +95,50 @@ def opened(content: bytes, path: Path) -> Iterator[Image.Image]:
         raise UnusableFile(path, "it is truncated or damaged") from None
 
 
-def decode_image(content: bytes, path: Path) -> tuple[np.ndarray, int]:
-    """The RGB pixels as stored, and the EXIF orientation that is still to be applied to them."""
+def decode_image(content: bytes, path: Path) -> Stored:
+    if tiff := DeepTiff.open(content):
+        return _decode_deep_tiff(tiff, path)
     with opened(content, path) as image:
-        pixels = None
+        values, pages = None, getattr(image, "n_frames", 1) if image.format != "MPO" else 1
         # OpenCV decodes straight into the array. It would fill a truncated JPEG with grey, so those go to Pillow.
         if image.format == "JPEG" and image.mode == "RGB" and content.endswith(b"\xff\xd9"):
             flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
-            if (pixels := cv2.imdecode(np.frombuffer(content, np.uint8), flags)) is not None:
-                cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB, dst=pixels)
-        return (_pixels(image) if pixels is None else pixels), _orientation(image)
+            if (values := cv2.imdecode(np.frombuffer(content, np.uint8), flags)) is not None:
+                cv2.cvtColor(values, cv2.COLOR_BGR2RGB, dst=values)
+        elif _is_deep_color(image, content):
+            image.load()  # which tells a damaged file, but keeps only 8 bits
+            if (values := cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)) is not None:
+                values = values[..., 2::-1]
+        return Stored(_values(image) if values is None else values, _orientation(image), pages)
 
 
-def _pixels(image: Image.Image) -> np.ndarray:
-    if image.mode.startswith("I"):  # 16-bit grey, which `convert` would clip
-        return _array_to_rgb(np.asarray(image).clip(0, 65535).astype(np.uint16))
-    if image.mode == "F":
-        values = np.nan_to_num(np.asarray(image))
-        return _array_to_rgb((values / 255 if values.max() > 1 else values).clip(0, 1))
+def _is_deep_color(image: Image.Image, content: bytes) -> bool:
+    return image.format == "PNG" and content[24] == 16 and not image.mode.startswith("I")  # the header's bit depth
+
+
+def _decode_deep_tiff(tiff: DeepTiff, path: Path) -> Stored:
+    if (bands := tiff.page.samplesperpixel) > 4:
+        raise UnusableFile(path, f"it has {bands} bands, and the networks read 1 or 3", "Save three of them as RGB.")
+    if tiff.page.imagelength * tiff.page.imagewidth > MAX_PIXELS:
+        raise UnusableFile(path, _TOO_LARGE, "Scale it down.")
+    if (values := tiff.values()) is None:
+        raise UnusableFile(path, "it is damaged, or compressed in an unknown way", "Save it uncompressed.")
+    values = values[..., :3] if bands >= 3 else values.reshape(*values.shape[:2], -1)[..., 0]
+    values = np.ascontiguousarray(values, np.uint16 if values.dtype == np.uint16 else np.float32)
+    return Stored(orient(values, tiff.orientation), 1, tiff.pages)  # turned here, as Pillow turns other TIFFs
+
+
+def _values(image: Image.Image) -> np.ndarray:
+    if image.mode.startswith("I") or image.mode == "F":  # deep grey, which `convert` would clip
+        values = np.asarray(image)
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
     if image.mode == "P":  # by way of RGBA, since a palette may have transparency
         image = image.convert("RGBA")
     return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+def _as_rgb(pixels: np.ndarray) -> np.ndarray:
+    return cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.ndim == 2 else np.ascontiguousarray(pixels)
 
 
 def _orientation(image: Image.Image) -> int:
@@ -101,18 +157,18 @@ def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels if flip is None else cv2.flip(pixels, flip)
 
 
-def to_rgb(image: Image.Image | np.ndarray) -> np.ndarray:
-    """A copy of an image in memory, as `read_image` would give it. Arrays of floats run from 0 to 1."""
+def to_rgb(image: Image.Image | np.ndarray, depth: Depth = "full") -> np.ndarray:
+    """A copy of an image in memory, as `read_image` would give it. Floats run from 0 to 1, unless stretched."""
     if not isinstance(image, Image.Image | np.ndarray):
         raise DpclError(f"An image must be a PIL image or a NumPy array, not {type(image).__name__}.")
     height, width = image.size[::-1] if isinstance(image, Image.Image) else (*image.shape, 1, 1)[:2]
     if not 0 < height * width <= MAX_PIXELS:
         raise DpclError(f"An image must have from 1 to {MAX_PIXELS:,} pixels, and this one is {width}×{height}.")
     if isinstance(image, np.ndarray):
-        return _array_to_rgb(image)
+        return _array_to_rgb(image, depth)
     try:
         _load(image)
-        return orient(_pixels(image), _orientation(image))
+        return orient(_as_rgb(to_bytes(_values(image), depth)), _orientation(image))
     except (OSError, SyntaxError, ValueError) as error:
         raise DpclError(f"Cannot decode the image: {error}. Open it again from a sound file.") from None
 
@@ -127,61 +183,23 @@ def _load(image: Image.Image) -> None:
             image.filename = name
 
 
-def _array_to_rgb(array: np.ndarray) -> np.ndarray:
+def _array_to_rgb(array: np.ndarray, depth: Depth) -> np.ndarray:
     if array.ndim == 2:
         array = array[..., None]
     if array.ndim != 3 or not 1 <= array.shape[2] <= 4:
         raise DpclError(f"An image array must be H×W, or H×W×C with 1 to 4 channels last, not of shape {array.shape}.")
-    array = array[..., :3] if array.shape[2] >= 3 else array[..., [0, 0, 0]]
-    if array.dtype == np.uint16:
-        array = array >> 8
-    elif array.dtype.kind in "bf" and array.min() >= 0 and array.max() <= 1:
-        array = np.rint(array * np.float32(255))
-    elif not (array.dtype.kind in "iu" and array.min() >= 0 and array.max() <= 255):
+    array = array[..., :3] if array.shape[2] >= 3 else array[..., 0]
+    kind, is_number = array.dtype.kind, array.dtype.kind in "biuf"
+    if array.dtype != np.uint16 and kind in "iu" and array.min() >= 0 and array.max() <= 255:
+        array = np.array(array, np.uint8)
+    elif kind == "b":
+        array = array * np.uint8(255)
+    elif not (array.dtype == np.uint16 or (is_number and (depth == "stretch" or 0 <= array.min() <= array.max() <= 1))):
         raise DpclError(
             f"An image array must hold integers from 0 to 255, uint16, or floats from 0 to 1. This one is {array.dtype}"
-            + (f", from {array.min():g} to {array.max():g}." if array.dtype.kind in "iuf" else ".")
+            + (f", from {array.min():g} to {array.max():g}." if is_number else ".")
         )
-    return np.array(array, np.uint8, order="C")
-
-
-def is_junk(name: str) -> bool:
-    """Whether a file or folder is hidden, or the litter of an archiver or a file server."""
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
-
-
-def find_images(folder: Path) -> list[Path]:
-    """Every image file in and below `folder`, sorted."""
-    return [folder / name for name in image_names(folder)]
-
-
-def image_names(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[str]:
-    """`find_images` as relative paths with forward slashes, which take a fraction of the memory."""
-    # A link to a folder that holds one of those being walked would loop, or pull in its siblings.
-    real = folder.resolve()
-    if any(ancestor.is_relative_to(real) for ancestor in ancestors):
-        return
-    for name, is_folder in list_folder(folder):
-        if is_folder:
-            yield from (f"{name}/{inner}" for inner in image_names(folder / name, (*ancestors, real)))
-        elif name.lower().endswith(IMAGE_SUFFIXES):
-            yield name
-
-
-def list_folder(folder: Path) -> list[tuple[str, bool]]:
-    """The sorted names in a folder, junk aside, each with whether it is a folder."""
-    try:
-        with os.scandir(folder) as entries:
-            return sorted((entry.name, _is_folder(entry)) for entry in entries if not is_junk(entry.name))
-    except OSError as error:
-        raise DpclError(f"Cannot list {folder}: {error.strerror}. Check the path and its permissions.") from None
-
-
-def _is_folder(entry: os.DirEntry[str]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError:  # a link to itself
-        return False
+    return _as_rgb(to_bytes(array, depth))
 
 
 def resize_image(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:

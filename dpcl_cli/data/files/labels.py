@@ -17,6 +17,8 @@ TILE = 1024
 Symbol = tuple[int | None, int | None]
 Form = Literal["grey", "palette", "color", "synthia"]
 
+LOSSY = "a label must be a PNG"
+MIN_BLENDS, BLURRED_SHARE = 16, 0.15  # of the edges; in clean labels of real scenes, up to 0.12 are blends
 _GREY = 0x010101
 
 
@@ -47,10 +49,12 @@ def is_grey(color: int) -> bool:
     return color % _GREY == 0
 
 
-def decode_label(content: bytes, path: Path) -> RawLabel:
+def decode_label(content: bytes, path: Path, *, from_alpha: bool = False, lossy: bool = True) -> RawLabel:
     with opened(content, path) as image:
-        if image.format in ("JPEG", "MPO", "AVIF"):
-            raise UnusableFile(path, f"a label must be a PNG, since {image.format} alters values", "Export it as one.")
+        if not lossy and image.format in ("JPEG", "MPO", "AVIF"):
+            raise UnusableFile(path, f"{LOSSY}, since {image.format} alters values", "Export it as one.")
+        if from_alpha:
+            return RawLabel(np.asarray(image.convert("RGBA").getchannel("A")), "grey")
         if image.format == "PNG" and content[24] == 16:  # the header's bit depth
             return _decode_deep_png(image, content)
         if image.mode == "F":
@@ -120,3 +124,25 @@ def moments(pixels: np.ndarray) -> np.ndarray:
     keys, which = np.unique(pixels.ravel()[starts].astype(np.int64) * tile_count + tiles, return_inverse=True)
     sums = [np.bincount(which, weights) for weights in (lengths, y * lengths, (2 * x + lengths - 1) * lengths // 2)]
     return np.column_stack([*np.divmod(keys, tile_count), *sums]).astype(np.int64)
+
+
+def is_blurred(pixels: np.ndarray) -> bool:
+    """Interpolation and JPEG leave single pixels on edges whose value lies between those on either side."""
+    starts, lengths = _runs(pixels)
+    steps = np.sign(np.diff(pixels.ravel()[starts].astype(np.int64))) * (starts[1:] % pixels.shape[1] > 0)
+    blends = np.count_nonzero((steps[1:] * steps[:-1] > 0) & (lengths[1:-1] == 1))
+    return 2 * len(starts) < pixels.size and bool(blends >= max(MIN_BLENDS, BLURRED_SHARE * np.count_nonzero(steps)))
+
+
+def edge_values(pixels: np.ndarray) -> np.ndarray:
+    """The value of each pixel that has another beside, above or below it."""
+    across, down = pixels[:, 1:] != pixels[:, :-1], pixels[1:] != pixels[:-1]
+    on_edge = np.zeros(pixels.shape, bool)
+    for region, differs in (
+        (on_edge[:, 1:], across),
+        (on_edge[:, :-1], across),
+        (on_edge[1:], down),
+        (on_edge[:-1], down),
+    ):
+        region |= differs
+    return pixels[on_edge]

@@ -9,11 +9,11 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from PIL.PngImagePlugin import PngInfo
 
-from dpcl_cli.data.classes import class_colors
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.runs.files import atomic_file
 
-BACKGROUND = (24, 24, 28)
+CANVAS = (24, 24, 28)
 TEXT = (240, 240, 240)
 GAP = 4
 MAX_CELL_ASPECT = 4  # height over width: a sheet of taller cells could pass JPEG's 65,500 pixels
@@ -21,9 +21,9 @@ MARK = "Written by dpcl"
 SYSTEM_FONTS = ("NotoSansCJK-Regular.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf", "arial.ttf")
 
 
-def colorize(label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+def colorize(label: np.ndarray, classes: Palette) -> np.ndarray:
     """Each class in its colour, and ignored pixels in black."""
-    return _palette(class_colors(classes)).take(label, axis=0)
+    return _palette(classes.colors).take(label, axis=0)
 
 
 def _palette(colors: np.ndarray) -> np.ndarray:
@@ -32,35 +32,38 @@ def _palette(colors: np.ndarray) -> np.ndarray:
     return palette
 
 
-def blend(image: np.ndarray, label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
-    """The image tinted by its classes."""
+def blend(image: np.ndarray, label: np.ndarray, classes: Palette) -> np.ndarray:
+    """The image tinted by its classes. The background is left clear."""
     label = resize_label(label, (image.shape[0], image.shape[1]))
-    return cv2.addWeighted(image, 0.5, colorize(label, classes), 0.5, 0)
+    tinted = cv2.addWeighted(image, 0.5, colorize(label, classes), 0.5, 0)
+    if classes.background is not None:
+        cv2.copyTo(image, (label == classes.background).view(np.uint8), tinted)
+    return tinted
 
 
-def overlay(image: np.ndarray, label: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+def overlay(image: np.ndarray, label: np.ndarray, classes: Palette) -> np.ndarray:
     """`blend`, with the legend of the classes present in a strip below, where it hides nothing."""
-    present = np.flatnonzero(np.bincount(label.ravel(), minlength=256)[: len(classes)])
+    present = np.flatnonzero(np.bincount(label.ravel(), minlength=256)[: len(classes.names)])
     return np.vstack([blend(image, label, classes), legend(classes, present.tolist(), image.shape[1])])
 
 
-def legend(classes: Sequence[str], shown: Sequence[int], width: int) -> np.ndarray:
+def legend(classes: Palette, shown: Sequence[int], width: int) -> np.ndarray:
     """A strip `width` pixels wide that names the colours of the classes at the indices `shown`."""
     size = max(10, width // 70)
-    font = _font(size, "".join(classes))
+    font = _font(size, "".join(classes.names))
     margin, line_height = size // 2, size * 3 // 2
     places, x, y = [], margin, margin
     for index in shown:
-        length = line_height + round(font.getlength(classes[index]))
+        length = line_height + round(font.getlength(classes.names[index]))
         if x > margin and x + length > width - margin:
             x, y = margin, y + line_height
         places.append((x, y))
         x += length + size
-    strip = Image.new("RGB", (width, y + size + margin + 1), BACKGROUND)
-    draw, colors = ImageDraw.Draw(strip), class_colors(classes).tolist()
+    strip = Image.new("RGB", (width, y + size + margin + 1), CANVAS)
+    draw, colors = ImageDraw.Draw(strip), classes.colors.tolist()
     for index, (x, y) in zip(shown, places, strict=True):
         draw.rectangle((x, y, x + size, y + size), fill=tuple(colors[index]), outline=TEXT)
-        draw.text((x + line_height, y + size / 2), classes[index], TEXT, font, anchor="lm")
+        draw.text((x + line_height, y + size / 2), classes.names[index], TEXT, font, anchor="lm")
     return np.array(strip)
 
 
@@ -78,7 +81,7 @@ def contact_sheet(rows: list[list[np.ndarray]], titles: list[str] | None = None,
     heights = [max(len(cell) for cell in row) + GAP for row in cells]
     size = max(11, cell_width // 22)
     top = 2 * size if titles else GAP
-    sheet = Image.new("RGB", (GAP + max(map(len, cells)) * (cell_width + GAP), top + sum(heights)), BACKGROUND)
+    sheet = Image.new("RGB", (GAP + max(map(len, cells)) * (cell_width + GAP), top + sum(heights)), CANVAS)
     draw, font = ImageDraw.Draw(sheet), _font(size, "".join(titles or ()))
     for column, title in enumerate(titles or ()):
         draw.text((GAP + column * (cell_width + GAP) + cell_width / 2, size), title, TEXT, font, anchor="mm")

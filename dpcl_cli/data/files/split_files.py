@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from dpcl_cli.data.files.images import list_folder
+from dpcl_cli.data.files.folders import list_folder
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import plain_spaces, read_text
 

@@ -1,121 +1,130 @@
-"""Telling the encoding of a dataset from all of its labels."""
+"""Telling the encoding of a dataset from all of its labels, and refusing where they do not bear one out."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
+from dpcl_cli.data.description import Refusal
 from dpcl_cli.data.discovery.inventory import Inventory
-from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding
-from dpcl_cli.data.files.labels import Symbol, is_grey
+from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, is_in_red
+from dpcl_cli.data.files.labels import Symbol
+from dpcl_cli.data.indexing.advice import refusal
+from dpcl_cli.data.indexing.evidence import agrees_with_colors, has_color, recognise_format, weigh_evidence
 from dpcl_cli.data.indexing.scan import Scan
+from dpcl_cli.data.indexing.strays import snapped, stray_symbols
+from dpcl_cli.data.indexing.survey import Survey, has_255
 from dpcl_cli.errors import DpclError
 
-# Cityscapes also paints two labels that are not scored, pole group and licence plate, in these classes' colours.
-_SHARED_COLORS = (CITYSCAPES_CLASSES.index("pole"), CITYSCAPES_CLASSES.index("car"))
 _MAX_OTHER_ID = 22  # SYNTHIA's last. In label ids, sky, people and vehicles all lie above it
 _MAX_UNSCORED = 1 / 3  # of the pixels; true label ids leave about a tenth
-_MAP_CURE = "or give --encoding a map such as '{0: road, 1: sky}', which ignores what it leaves out"
 
 
-@dataclass
-class _Survey:
-    """What the labels hold, and how each candidate fares on them."""
-
-    candidates: Sequence[Encoding]
-    files: int = 0
-    forms: set[str] = field(default_factory=set)
-    pixels: dict[Symbol, int] = field(default_factory=dict)
-    richest: Scan | None = None
-    # By candidate, a count and the first file: of those with values outside it, and of those that look like train ids.
-    misfits: dict[str, tuple[int, Scan]] = field(default_factory=dict)
-    converted: dict[str, tuple[int, Scan]] = field(default_factory=dict)
-    # The entries in use of coloured palettes, each with its first file, and whether no file skips an index.
-    entries: dict[tuple[int, int], str] = field(default_factory=dict)
-    gapless: bool = True
-
-    def add(self, scan: Scan) -> None:
-        self.files += 1
-        self.forms.add(scan.form)
-        for symbol, count in scan.symbols:
-            self.pixels[symbol] = self.pixels.get(symbol, 0) + count
-        if self.richest is None or len(scan.symbols) > len(self.richest.symbols):
-            self.richest = scan
-        if scan.form == "palette":
-            self._add_palette(scan)
-        scored = {}
-        for encoding in self.candidates:
-            if encoding.ignores_rest or all(encoding.lists(symbol) for symbol, _ in scan.symbols):
-                scored[encoding.name] = scan.class_pixels(encoding).total()
-            else:
-                _count(self.misfits, encoding.name, scan)
-        for name, count in scored.items():
-            if scored.get("train-ids", 0) > 2 * count and len(scan.symbols) > 1:
-                _count(self.converted, name, scan)
-
-    def _add_palette(self, scan: Scan) -> None:
-        entries = [(value, color) for (value, color), _ in scan.symbols if value is not None and color is not None]
-        if not all(is_grey(color) for _, color in entries):
-            self.gapless &= max(entries)[0] == len(entries) - 1
-            for entry in entries:
-                self.entries.setdefault(entry, scan.label.path)
-
-    def shifting_indices(self) -> list[int]:
-        """The palette indices that stand for other colours in other files, as after a PNG optimiser."""
-        # Two tools may also paint the same indices differently. Then no colour moves, and absent classes leave gaps.
-        if not self.gapless and len({color for _, color in self.entries}) == len(self.entries):
-            return []
-        return [index for index, count in Counter(index for index, _ in self.entries).items() if count > 1]
-
-    def scored(self, encoding: Encoding) -> int:
-        return sum(count for symbol, count in self.pixels.items() if encoding.class_of(symbol) != IGNORE)
-
-
-def _count(tally: dict[str, tuple[int, Scan]], name: str, scan: Scan) -> None:
-    count, first = tally.get(name, (0, scan))
-    # A file that holds 255 makes the better example, since only train ids use that value.
-    tally[name] = count + 1, (scan if _has_255(scan) and not _has_255(first) else first)
-
-
-def _has_255(scan: Scan) -> bool:
-    return any(value == IGNORE for (value, _), _ in scan.symbols)
-
-
-def choose_encoding(scans: Iterable[Scan], inventory: Inventory) -> Encoding:
-    """The one of the inventory's possible encodings that its labels bear out."""
-    candidates = inventory.encodings
-    survey = _Survey(candidates if SYNTHIA_IDS in candidates else [*candidates, SYNTHIA_IDS])
-    for scan in scans:
-        survey.add(scan)
-    if "synthia" in survey.forms and len(candidates) > 1:
-        candidates = [SYNTHIA_IDS]
-    elif COLORS in candidates and survey.shifting_indices():
-        candidates = [COLORS]
-    fitting = [encoding for encoding in candidates if encoding.name not in survey.misfits]
-    if not fitting:
-        raise DpclError(_misfit_message(survey, candidates, inventory.usual_encoding))
-    if len(fitting) == 1 or fitting[0].name == inventory.declared_encoding:
-        chosen = fitting[0]
-    else:
-        chosen = _most_plausible(fitting, survey, inventory)
-    _refuse_shifting_indices(chosen, survey, inventory)
-    _refuse_mixture(chosen, survey)
-    if chosen.name == LABEL_IDS.name != inventory.declared_encoding and len(inventory.encodings) > 1:
-        _refuse_unlikely_label_ids(survey, inventory)
-    if unlisted := [symbol for symbol in survey.pixels if not chosen.lists(symbol) and symbol[0] != IGNORE]:
-        share = sum(survey.pixels[symbol] for symbol in unlisted) / sum(survey.pixels.values())
-        note = f"The map leaves out {chosen.spell(unlisted)}, so {share:.1%} of the pixels are ignored."
-        inventory.findings.notes.append(note)
+def choose_encoding(scans: Callable[[], Iterable[Scan]], inventory: Inventory) -> Encoding:
+    """The one of the inventory's possible encodings that its labels bear out, once stray values are set aside."""
+    snap, notes = inventory.description.snap, inventory.findings.notes
+    survey = Survey.of(scans(), [*inventory.encodings, SYNTHIA_IDS])
+    if is_in_red(survey.pixels) and not inventory.is_assumed:
+        inventory = replace(inventory, encodings=[each.in_red() for each in inventory.encodings])
+        survey = Survey.of(scans(), inventory.encodings)
+    strays = set() if inventory.place.draw else stray_symbols(survey, snap)
+    try:
+        chosen = None if snap and strays else _choose(survey, inventory)
+    except DpclError:
+        if not strays or inventory.request.kind != "folder":
+            raise
+        chosen = None
+    if chosen is None:
+        try:
+            chosen = _choose(Survey.of(scans(), survey.candidates, strays), inventory)
+        except Refusal as fault:
+            fault.changes["snap"] = True
+            raise
+    is_guessed = inventory.is_assumed and bool(chosen.values)  # then blends pass for classes
+    strays = {each for each in strays if not chosen.lists(each) or (is_guessed and each not in survey.solid)}
+    if strays and snap:
+        notes.append(f"Snapped to the nearest class: {_share(strays, chosen, survey)}.")
+        chosen = snapped(chosen, strays, survey)
+    elif survey.blurred and not inventory.place.draw and not snap:
+        notes.append(
+            f"{len(survey.blurred)} labels, such as {survey.blurred[0]}, have blended values along their edges: they "
+            "were resized with interpolation, or once compressed as JPEG. That makes up false classes and loses thin "
+            "ones. Export them again, resized by nearest neighbour, or add --snap to give each blend the nearest class."
+        )
+    elif strays:
+        notes.append(
+            f"Stray values are ignored: {_share(strays, chosen, survey)}. --snap gives each the nearest class."
+        )
+    if left := [
+        each
+        for each in survey.pixels
+        if not chosen.lists(each) and each[0] != IGNORE and (survey.blurred or each not in strays)
+    ]:
+        share = sum(map(survey.pixels.__getitem__, left)) / survey.pixels.total()
+        notes.append(f"The map leaves out {chosen.spell(left)}, so {share:.1%} of the pixels are ignored.")
     return chosen
 
 
-def _most_plausible(fitting: list[Encoding], survey: _Survey, inventory: Inventory) -> Encoding:
+def _share(symbols: set[Symbol], encoding: Encoding, survey: Survey) -> str:
+    count = sum(map(survey.pixels.__getitem__, symbols))
+    return f"{encoding.spell(symbols)}, in {count:,} pixels ({count / survey.pixels.total():.3%})"
+
+
+def _choose(survey: Survey, inventory: Inventory) -> Encoding:
+    candidates, classes = inventory.encodings, inventory.description.classes
+    is_open = len(candidates) > 1 and inventory.description.encoding is None and not inventory.place.legend
+    if inventory.is_assumed and (recognised := recognise_format(survey, inventory)):
+        return recognised
+    if "synthia" in survey.forms and is_open:
+        candidates = [SYNTHIA_IDS]
+    elif is_open and survey.shifting_indices():
+        candidates = [COLORS]
+    fitting = [encoding for encoding in candidates if encoding.name not in survey.misfits]
+    if (not fitting or len(survey.classes(fitting[0])) < 2) and (rising := _in_rising_order(survey, inventory)):
+        return rising
+    if not fitting:
+        raise _misfit(survey, candidates, inventory)
+    is_settled = not is_open or len(fitting) == 1 or fitting[0].name == inventory.declared_encoding
+    chosen = fitting[0] if is_settled else _most_plausible(fitting, survey, inventory)
+    _refuse_shifting_indices(chosen, survey, inventory)
+    _refuse_mixture(chosen, survey, inventory)
+    if chosen.name == LABEL_IDS.name != inventory.declared_encoding and is_open:
+        _refuse_unlikely_label_ids(survey, inventory)
+    if inventory.is_assumed:
+        weigh_evidence(chosen, survey, inventory)
+    if not (found := survey.classes(chosen)):
+        cause = f"No label in {inventory.place.root} has a scored pixel under the encoding {chosen.name}"
+        raise refusal(f"{cause}: {survey.example(chosen)}.", survey, inventory)
+    if classes != CITYSCAPES_CLASSES and len(found) == 1:
+        cause = f"Only the class {classes[min(found)]} has any pixel"
+        if inventory.place.draw:
+            raise DpclError(f"{cause}. Check the annotations in {inventory.place.root}, and --classes.")
+        raise refusal(
+            f"{cause}: the labels in {inventory.place.root} hold {chosen.spell(survey.pixels)}.", survey, inventory
+        )
+    return chosen
+
+
+def _in_rising_order(survey: Survey, inventory: Inventory) -> Encoding | None:
+    """As many numbers as classes, such as 0 and 255. A legend's own numbers count only if they are just its order."""
+    classes, values = inventory.description.classes, {value for value, _ in survey.pixels}
+    if inventory.description.encoding or classes == CITYSCAPES_CLASSES or inventory.place.draw:
+        return None
+    numbers = sorted(value for value in values if value is not None)
+    is_by_order = inventory.encodings[-1].name == "train-ids" or len(classes) == 2
+    if not is_by_order or not len(values) == len(numbers) == len(classes) or survey.shifting_indices():
+        return None
+    spelled = ", ".join(f"{value} is {name}" for value, name in zip(numbers, classes, strict=True))
+    inventory.findings.notes.append(f"The labels hold a value for each class, taken in rising order: {spelled}.")
+    return Encoding("map", {value: index for index, value in enumerate(numbers)}, ignores_rest=True)
+
+
+def _most_plausible(fitting: list[Encoding], survey: Survey, inventory: Inventory) -> Encoding:
     """Small numbers fit every encoding, but the wrong one leaves most pixels without a class."""
     most = max(map(survey.scored, fitting))
     plausible = [encoding for encoding in fitting if 2 * survey.scored(encoding) >= most]
-    if COLORS in fitting and _has_color(survey.pixels):
+    if COLORS in fitting and has_color(survey.pixels):
         # The palette has meaning: it confirms a reading of the indices, or else they are arbitrary.
-        confirmed = [each for each in fitting if each.values and _agrees_with_colors(each, survey.pixels)]
+        confirmed = [each for each in fitting if each.values and agrees_with_colors(each, survey.pixels)]
         painted = max(confirmed, key=survey.scored, default=COLORS)
         if painted in plausible:
             return painted
@@ -123,44 +132,37 @@ def _most_plausible(fitting: list[Encoding], survey: _Survey, inventory: Invento
     if len(plausible) == 1 or most == 0:
         return plausible[0]
     names = [encoding.name for encoding in plausible]
-    has_255 = any(value == IGNORE for value, _ in survey.pixels)
-    likely = "train-ids" if has_255 and "train-ids" in names else inventory.usual_encoding
+    has_void = any(value == IGNORE for value, _ in survey.pixels)
+    likely = "train-ids" if has_void and "train-ids" in names else inventory.usual_encoding
     if likely in names:
         inventory.findings.notes.append(
             f"The labels fit {' and '.join(names)}. If they are not {likely}, set --encoding."
         )
         return plausible[names.index(likely)]
-    assert survey.richest
-    values = fitting[0].spell(symbol for symbol, _ in survey.richest.symbols)
-    raise DpclError(
-        f"Cannot tell the labels' encoding: {survey.richest.label.path} holds {values}, and no other file settles it. "
-        f"Choose with {' or '.join(f'--encoding {name}' for name in names)}."
+    cause = f"Cannot tell the labels' encoding: {survey.example(fitting[0])}, and no other file settles it. "
+    raise _undecided(
+        f"{cause}Choose with {' or '.join(f'--encoding {name}' for name in names)}.", names[0], survey, inventory
     )
 
 
-def _has_color(symbols: Iterable[Symbol]) -> bool:
-    return not all(is_grey(color or 0) for _, color in symbols)
+def _undecided(cause: str, name: str, survey: Survey, inventory: Inventory) -> DpclError:
+    if inventory.is_assumed:
+        return refusal(cause, survey, inventory)
+    return Refusal(cause, f"If it is {name}", encoding=name)
 
 
-def _agrees_with_colors(encoding: Encoding, symbols: Iterable[Symbol]) -> bool:
-    readings = ((encoding.class_of(symbol), COLORS.class_of(symbol)) for symbol in symbols)
-    return all(index == painted or (index == IGNORE and painted in _SHARED_COLORS) for index, painted in readings)
-
-
-def _refuse_shifting_indices(chosen: Encoding, survey: _Survey, inventory: Inventory) -> None:
+def _refuse_shifting_indices(chosen: Encoding, survey: Survey, inventory: Inventory) -> None:
     for index in survey.shifting_indices():
         if chosen.values.get(index, IGNORE) != IGNORE:
             uses = [f"#{color:06x} in {file}" for (value, color), file in survey.entries.items() if value == index]
-            raise DpclError(
-                f"The labels' palettes differ: index {index} is {uses[0]} and {uses[1]}, so reading indices would mix "
-                f"up classes. Map the colours ({COLORS.spell(survey.entries)}) with --encoding or in dataset.yaml, "
-                f'as in {{"#rrggbb": {inventory.description.classes[0]}}}. If the indices are right, save them as grey.'
-            )
+            cause = f"The labels' palettes differ: index {index} is {uses[0]} and {uses[1]}, so reading indices would"
+            cure = f'Map the colours ({COLORS.spell(survey.entries)}) as "#rrggbb", or save the indices as grey.'
+            raise refusal(f"{cause} mix up classes. {cure}", survey, inventory)
 
 
-def _refuse_unlikely_label_ids(survey: _Survey, inventory: Inventory) -> None:
+def _refuse_unlikely_label_ids(survey: Survey, inventory: Inventory) -> None:
     """Any numbers up to 34 are valid label ids, so fitting them proves little when nothing else speaks for them."""
-    if _has_color(survey.pixels) and _agrees_with_colors(LABEL_IDS, survey.pixels):
+    if has_color(survey.pixels) and agrees_with_colors(LABEL_IDS, survey.pixels):
         return
     pixels = {symbol: count for symbol, count in survey.pixels.items() if symbol[0] != IGNORE}
     unscored = 1 - survey.scored(LABEL_IDS) / max(1, sum(pixels.values()))
@@ -170,39 +172,40 @@ def _refuse_unlikely_label_ids(survey: _Survey, inventory: Inventory) -> None:
     if all((value or 0) <= _MAX_OTHER_ID for value, _ in pixels):
         doubts.append("there would be no sky, person or vehicle")
     if pixels and len(doubts) >= (2 if inventory.usual_encoding == LABEL_IDS.name else 1):
-        assert survey.richest
-        values = LABEL_IDS.spell(symbol for symbol, _ in survey.richest.symbols)
-        raise DpclError(
-            f"Cannot tell the labels' encoding: {survey.richest.label.path} holds {values}. As label-ids, "
-            f"{' and '.join(doubts)}.\nName the encoding, as with --encoding label-ids or synthia-ids, {_MAP_CURE}."
-        )
+        cause = f"Cannot tell the labels' encoding: {survey.example(LABEL_IDS)}. As label-ids, {' and '.join(doubts)}."
+        cure = "If they are the Cityscapes classes, name the --encoding: label-ids, synthia-ids, carla-tags or a map."
+        raise _undecided(f"{cause}\n{cure}", LABEL_IDS.name, survey, inventory)
 
 
-def _refuse_mixture(chosen: Encoding, survey: _Survey) -> None:
+def _refuse_mixture(chosen: Encoding, survey: Survey, inventory: Inventory) -> None:
     """Train ids are valid label ids too, so one stray value or a half-done conversion would be misread in silence."""
-    if chosen.name not in survey.converted or "train-ids" not in survey.misfits:
+    if inventory.description.encoding or chosen.name not in survey.converted or "train-ids" not in survey.misfits:
         return
     count, example = survey.converted[chosen.name]
-    if _has_255(example) or 2 * count >= survey.files:
+    if has_255(example) or 2 * count >= survey.files:
         train_ids = next(encoding for encoding in survey.candidates if encoding.name == "train-ids")
-        raise DpclError(
-            f"The labels disagree: {example.label.path} looks like train-ids, but {_strays(train_ids, survey)}. "
-            f"Mend or remove the odd files, or read all one way with --encoding {chosen.name}."
-        )
+        cause = f"The labels disagree: {example.label.path} looks like train-ids, but {_outside(train_ids, survey)}."
+        if 2 * count >= survey.files:
+            raise refusal(cause, survey, inventory, train_ids)
+        raise Refusal(cause, "Mend or remove the odd files, or read all one way", encoding=chosen.name)
 
 
-def _strays(encoding: Encoding, survey: _Survey) -> str:
+def _outside(encoding: Encoding, survey: Survey) -> str:
     count, scan = survey.misfits[encoding.name]
     values = encoding.spell(symbol for symbol, _ in scan.symbols if not encoding.lists(symbol))
     others = f" ({count} of {survey.files} labels have such values)" if count > 1 else ""
     return f"{scan.label.path} holds {values}, outside the encoding {encoding.name}{others}"
 
 
-def _misfit_message(survey: _Survey, candidates: Sequence[Encoding], usual: str | None) -> str:
+def _misfit(survey: Survey, candidates: Sequence[Encoding], inventory: Inventory) -> DpclError:
     def distance(encoding: Encoding) -> tuple[int, bool, int]:
-        return survey.misfits[encoding.name][0], encoding.name != usual, -survey.scored(encoding)
+        return survey.misfits[encoding.name][0], encoding.name != inventory.usual_encoding, -survey.scored(encoding)
 
-    return (
-        f"{_strays(min(candidates, key=distance), survey)}.\n"
-        f"Mend or remove the file, name the right encoding with --encoding, {_MAP_CURE}."
+    nearest = min(candidates, key=distance)
+    # Where most files do not fit, the fault is not theirs, and the encoding is another.
+    is_near = (
+        2 * distance(nearest)[0] < survey.files
+        or inventory.request.kind != "folder"
+        or bool(nearest.colors and inventory.place.legend)
     )
+    return refusal(f"{_outside(nearest, survey)}.", survey, inventory, nearest if is_near else None)

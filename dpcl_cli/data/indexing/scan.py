@@ -1,19 +1,33 @@
 """One pass over a pair of files that learns all there is to know, whatever their encoding turns out to be."""
 
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from dpcl_cli.data.annotations.interface import Pair
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, resize_image, resize_label
-from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, moments
+from dpcl_cli.data.files.depth import is_faint
+from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_image, resize_label
+from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, edge_values, is_blurred, moments
 from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
 
 ASPECT_TOLERANCE = 0.02
 MAX_LABEL_COLORS = 4096
+BLANK_LEVELS = 2
+ALPHA_PEEKS = 64
+
+
+class Reading(NamedTuple):
+    """How a dataset's labels are decoded."""
+
+    from_alpha: bool = False
+    lossy: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,12 @@ class Scan:
     form: Form
     symbols: list[tuple[Symbol, int]]  # each with its pixel count, at the label's size
     moments: list[list[int]]  # as `labels.moments` at the image's size, with the value's place in `symbols` first
+    solid: list[bool]  # for each symbol, whether it fills a region and does not merely line the edges of others
+    is_blurred: bool
+    is_blank: bool
+    is_faint: bool | None  # None for an image of 8 bits
+    pages: int
+    reading: Reading
 
     def class_pixels(self, encoding: Encoding) -> Counter[int]:
         counts: Counter[int] = Counter()
@@ -45,13 +65,14 @@ class Scan:
         return [[index, y // n, x // n] for (index, _), (n, y, x) in sorted(totals.items()) if index != IGNORE]
 
 
-def scan_pair(root: Path, image_name: str, label_name: str) -> Scan:
+def scan_pair(root: Path, image_name: str, label_name: str, reading: Reading) -> Scan:
     """Raises `UnusableFile` for a pair that must be skipped."""
     content, label_stamp = read_stamped(root, label_name)
-    label = decode_label(content, root / label_name)
+    label = decode_label(content, root / label_name, **reading._asdict())
     content, image_stamp = read_stamped(root, image_name)
-    stored, exif_orientation = decode_image(content, root / image_name)
-    orientation = _fitting_orientation(stored, exif_orientation, label, root / image_name)
+    image = decode_image(content, root / image_name)
+    stored = image.pixels("stretch")
+    orientation = _fitting_orientation(stored, image.orientation, label, root / image_name)
     height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
 
     rows = moments(label.pixels)
@@ -63,7 +84,33 @@ def scan_pair(root: Path, image_name: str, label_name: str) -> Scan:
         rows = moments(resize_label(label.pixels, (height, width)))
     rows[:, 0] = np.searchsorted(values, rows[:, 0])
     symbols = list(zip(map(label.symbol, values.tolist()), counts.tolist(), strict=True))
-    return Scan(image_stamp, label_stamp, height, width, orientation, resized, label.form, symbols, rows.tolist())
+    on_edges = np.bincount(np.searchsorted(values, edge_values(label.pixels)), minlength=len(values))
+    return Scan(
+        *(image_stamp, label_stamp, height, width, orientation, resized, label.form, symbols, rows.tolist()),
+        solid=(2 * on_edges <= counts).tolist(),
+        is_blurred=is_blurred(label.pixels),
+        is_blank=_is_blank(stored[::8, ::8]) and _is_blank(stored),
+        is_faint=None if image.values.dtype == np.uint8 else is_faint(image.values),
+        pages=image.pages,
+        reading=reading,
+    )
+
+
+def _is_blank(pixels: np.ndarray) -> bool:
+    return bool(np.ptp(pixels, axis=(0, 1)).max() <= BLANK_LEVELS)
+
+
+def reading_of(root: Path, pairs: Sequence[Pair], snap: bool) -> Reading:
+    """Labels are in their alpha channel if a spread of them has one colour throughout, and yet shapes."""
+    colors, has_shapes = set(), False
+    for path in (root / pair.label for pair in pairs[:: -(-len(pairs) // ALPHA_PEEKS)]):
+        with suppress(UnusableFile):
+            label, alpha = (decode_label(read_file(path), path, from_alpha=each) for each in (False, True))
+            colors |= {label.symbol(int(value))[1] for value in (label.pixels.min(), label.pixels.max())}
+            has_shapes |= bool(np.ptp(alpha.pixels))
+            if len(colors) > 1:
+                break
+    return Reading(has_shapes and len(colors) == 1, snap)
 
 
 def _fitting_orientation(stored: np.ndarray, exif_orientation: int, label: RawLabel, path: Path) -> int:

@@ -2,22 +2,25 @@
 
 import json
 import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dpcl_cli.data.description import read_description
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.files.images import UnusableFile, decode_image, image_names, orient, read_file, resize_label
+from dpcl_cli.data.files.depth import Depth
+from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_label
 from dpcl_cli.data.files.labels import decode_label
-from dpcl_cli.data.files.split_files import find_split_files
-from dpcl_cli.data.prepared.stamps import Stamp, current_stamp
+from dpcl_cli.data.prepared.changes import Change, check_stamps, check_surroundings
+from dpcl_cli.data.prepared.stamps import Stamp
 from dpcl_cli.errors import DpclError, suggest
-from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.run import Run
+
+Decoded = TypeVar("Decoded")
 
 BENCHMARKS = ("gtav", "cityscapes", "bdd", "mapillary", "synthia", "acdc")
 ALIASES = {"bdd100k": "bdd", "gta5": "gtav"}
@@ -32,6 +35,7 @@ class Frame:
     orientation: int  # the EXIF orientation under which the image fits its label
     group: str | None  # ACDC's condition
     centroids: np.ndarray = field(compare=False, repr=False)  # M×3: class, y, x, for each class in each tile
+    origins: tuple[Stamp, ...] = ()  # the annotations that its label depends on
 
     @property
     def image(self) -> str:
@@ -45,7 +49,9 @@ class Frame:
     def from_json(cls, record: dict[str, Any]) -> "Frame":
         image, label = Stamp(**record["image"]), Stamp(**record["label"])
         centroids = np.array(record["centroids"], np.int32).reshape(-1, 3)
-        return cls(image, label, record["height"], record["width"], record["orientation"], record["group"], centroids)
+        origins = tuple(Stamp(**origin) for origin in record.get("origins", ()))
+        geometry = record["height"], record["width"], record["orientation"]
+        return cls(image, label, *geometry, record["group"], centroids, origins)
 
 
 @dataclass(frozen=True)
@@ -80,27 +86,38 @@ class Dataset:
             "Prepare it again with its val/ folders in place, or hold out a share with --val-share 0.1."
         )
 
-    def read_image(self, frame: Frame) -> np.ndarray:
-        try:
-            pixels, _ = decode_image(self._content(frame.image_file), self.root / frame.image)
-        except UnusableFile as fault:
-            raise self._changed(f"Cannot use {fault.path}: {fault.reason}") from None
-        return orient(pixels, frame.orientation)
+    @property
+    def palette(self) -> Palette:
+        return Palette(self.classes, self.summary.get("colors", {}))
+
+    @property
+    def depth(self) -> Depth:
+        return self.summary.get("depth", "full")
+
+    @property
+    def label_root(self) -> Path:
+        """Labels that were drawn from shapes lie in the run."""
+        return self.run.dataset_folder(self.name) if self.summary.get("drawn") else self.root
+
+    def read_image(self, frame: Frame, depth: Depth | None = None) -> np.ndarray:
+        """By the dataset's own rule for deep images, unless a model's is given."""
+        stored = self._decode(decode_image, self.root, frame.image_file)
+        return orient(stored.pixels(depth or self.depth), frame.orientation)
 
     def read_label(self, frame: Frame, *, at_own_size: bool = False) -> np.ndarray:
         """Class indices, at the image's size unless `at_own_size`."""
-        try:
-            label = decode_label(self._content(frame.label_file), self.root / frame.label)
-        except UnusableFile as fault:
-            raise self._changed(f"Cannot use {fault.path}: {fault.reason}") from None
-        classes = label.translate(self.encoding.class_of)
+        decode = partial(decode_label, from_alpha=self.summary.get("from_alpha", False))
+        classes = self._decode(decode, self.label_root, frame.label_file).translate(self.encoding.class_of)
         return classes if at_own_size else resize_label(classes, (frame.height, frame.width))
 
-    def _content(self, stamp: Stamp) -> bytes:
-        content = read_file(self.root / stamp.path)
-        if len(content) != stamp.size:
-            raise UnusableFile(self.root / stamp.path, "it has changed since it was prepared")
-        return content
+    def _decode(self, decode: Callable[[bytes, Path], Decoded], root: Path, stamp: Stamp) -> Decoded:
+        try:
+            content = read_file(root / stamp.path)
+            if len(content) != stamp.size:
+                raise UnusableFile(root / stamp.path, "it has changed since it was prepared")
+            return decode(content, root / stamp.path)
+        except UnusableFile as fault:
+            raise self._changed(f"Cannot use {fault.path}: {fault.reason}") from None
 
     def check_unchanged(self, frames: Iterable[Frame]) -> None:
         """Stop unless the dataset, and each of `frames`, is as it was when prepared."""
@@ -110,46 +127,13 @@ class Dataset:
                 f"The dataset {self.name} is no longer at {self.root}. "
                 f"If it has moved, trained versions stay valid after: {self._command('NEW_PATH')}"
             )
-        for frame in frames:
-            for stamp in (frame.image_file, frame.label_file):
-                if not stamp.is_untouched(self.root):
-                    self._check_content(self.root / stamp.path, stamp.sha256)
-        described = self.summary["description_hash"]
-        if described and read_description(self.root).hash != described:
-            raise self._changed(f"{self.root / 'dataset.yaml'} has changed since {self.name} was prepared")
-        if (added := count_images(self.root, self.summary["image_folders"]) - self.summary["image_count"]) > 0:
-            raise self._changed(f"{self.root} has gained {added} images since it was prepared", "Remove them")
-        self._check_split_files()
-        self._check_skipped()
-
-    def _check_split_files(self) -> None:
-        before = self.summary.get("split_files", {})
-        found = find_split_files(self.kind, map(Path, search := self.summary.get("split_search", ())))
-        if new := [file for file in found if str(file) not in before]:
-            raise self._changed(f"The split file {new[0]} is new since {self.name} was prepared", "Remove it")
-        for name, sha256 in before.items():
-            # A file given with --split-file may be gone, since the index holds what it said.
-            if search or Path(name).exists():
-                self._check_content(Path(name), sha256)
-
-    def _check_skipped(self) -> None:
-        for stamp in (Stamp(**record) for record in self.summary.get("skipped_files", ())):
-            if stamp.is_untouched(self.root):
-                continue
-            if current_stamp(self.root, stamp.path).sha256 not in ("", stamp.sha256):  # removing it changes nothing
-                raise self._changed(f"{self.root / stamp.path} was skipped, and has changed since", "Remove it")
-        for folder, count in self.summary.get("label_counts", {}).items():
-            if (added := count_images(self.root, [folder]) - count) > 0:
-                cause = f"{self.root / folder} has gained {added} labels since it was prepared"
-                raise self._changed(cause, "Remove them")
-
-    def _check_content(self, path: Path, sha256: str) -> None:
         try:
-            is_same = hash_file(path) == sha256
-        except OSError as error:
-            raise self._changed(f"Cannot use {path}: {str(error.strerror).lower()}") from None
-        if not is_same:
-            raise self._changed(f"{path} has changed since {self.name} was prepared")
+            for frame in frames:
+                check_stamps(self.root, (frame.image_file, *frame.origins), self.name)
+                check_stamps(self.label_root, [frame.label_file], self.name)
+            check_surroundings(self.root, self.summary)
+        except Change as change:
+            raise self._changed(*change.args) from None
 
     def _changed(self, cause: str, undo: str = "Restore it") -> DpclError:
         path = (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
@@ -159,10 +143,6 @@ class Dataset:
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
         place = [] if self.kind == "demo" else [path]
         return shlex.join(["dpcl", "prepare", self.kind, *place, *options, "--run", str(self.run.path)])
-
-
-def count_images(root: Path, folders: Iterable[str]) -> int:
-    return sum(1 for folder in folders if (root / folder).is_dir() for _ in image_names(root / folder))
 
 
 def open_dataset(run: Run, name: str) -> Dataset:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch.nn.functional as F
 
 from dpcl_cli.config import Tta
-from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.classes import IGNORE, Palette
+from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.data.files.pictures import colorize
 from dpcl_cli.data.prepared.dataset import Dataset, Frame
@@ -32,11 +34,16 @@ class FrameScore(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """A dataset, read in the classes of a model."""
+    """A dataset, read as a model reads: in its classes, and by its rule for deep images."""
 
     dataset: Dataset
-    classes: Sequence[str]
+    palette: Palette
+    depth: Depth
     protocol: str
+
+    @property
+    def classes(self) -> Sequence[str]:
+        return self.palette.names
 
     def __post_init__(self) -> None:
         if unknown := [name for name in self.dataset.scored if self._model_index(name) == IGNORE]:
@@ -49,11 +56,15 @@ class Target:
         names = [known.casefold() for known in self.classes]
         return names.index(name.casefold()) if name.casefold() in names else IGNORE
 
-    def read(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _to_model(self) -> np.ndarray:
         table = np.full(256, IGNORE, np.uint8)
         table[: len(self.dataset.classes)] = [self._model_index(name) for name in self.dataset.classes]
-        image = self.dataset.read_image(frame)
-        label = table[self.dataset.read_label(frame, at_own_size=self.protocol == "full")]
+        return table
+
+    def read(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        image = self.dataset.read_image(frame, self.depth)
+        label = self._to_model[self.dataset.read_label(frame, at_own_size=self.protocol == "full")]
         if self.protocol == "paper" and self.dataset.kind == "mapillary":
             size = (MAPILLARY_SIDE, max(int(frame.width * MAPILLARY_SIDE / frame.height), 1))
             return _centre_square(resize_image(image, size), 0), _centre_square(resize_label(label, size), IGNORE)
@@ -95,7 +106,7 @@ def score_frames(
         width = min(THUMBNAIL_WIDTH, truth.shape[1])
         size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
         projection = to_pixels(F.interpolate(image, size, mode="bilinear", antialias=True))[0]
-        maps = [colorize(resize_label(label, size), target.classes) for label in (predicted, truth)]
+        maps = [colorize(resize_label(label, size), target.palette) for label in (predicted, truth)]
         return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps])
 
     return world.map(target.read, score, frames)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
@@ -9,7 +11,7 @@ from dpcl_cli.runs.lineage import find_version, styles_of
 from dpcl_cli.runs.versions import Inputs, Version, finished_versions, named_version
 from dpcl_cli.stages.choosing.projector_version import ensure_styles, newest_suitable
 from dpcl_cli.stages.shared.load_versions import load_predictor
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.shared.plan import Plan, depth_of
 from dpcl_cli.stages.train_seg import train_seg
 
 
@@ -24,6 +26,14 @@ class TrainedModel:
     @property
     def classes(self) -> list[str]:
         return self.segmenter.result["classes"]
+
+    @property
+    def palette(self) -> Palette:
+        return Palette(self.classes, self.segmenter.result.get("colors", {}))
+
+    @property
+    def depth(self) -> Depth:
+        return depth_of(self.segmenter)
 
     @property
     def inputs(self) -> Inputs:

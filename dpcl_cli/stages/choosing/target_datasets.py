@@ -1,9 +1,10 @@
 """The datasets that an evaluation scores."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Frame, open_dataset
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
@@ -20,7 +21,7 @@ class Selection(NamedTuple):
     frames: list[Frame]
 
 
-def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> list[Selection]:
+def select_targets(plan: Plan, palette: Palette, depth: Depth, source: str | None) -> list[Selection]:
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
     settings = plan.settings.evaluate
     prepared = [name for name, summary in plan.run.datasets().items() if summary["splits"].get("val")]
@@ -33,7 +34,7 @@ def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> li
     for name in names:
         dataset = plan.sources.get(name) or open_dataset(plan.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
-        selections[dataset.name] = Selection(Target(dataset, classes, plan.settings.protocol), frames)
+        selections[dataset.name] = Selection(Target(dataset, palette, depth, plan.settings.protocol), frames)
         if name not in plan.sources:
             plan.world.on_main(partial(dataset.check_unchanged, frames))
     return list(selections.values())
@@ -41,7 +42,7 @@ def select_targets(plan: Plan, classes: Sequence[str], source: str | None) -> li
 
 def check_targets_before_training(plan: Plan) -> None:
     source = open_source(plan, with_val=True)
-    select_targets(plan, source.classes, source.name)
+    select_targets(plan, source.palette, source.depth, source.name)
 
 
 def model_to_score(plan: Plan, seg: str | None, styles: str | None) -> TrainedModel:
@@ -56,7 +57,7 @@ def targets_of(model: TrainedModel) -> tuple[list[Selection], Inputs]:
     if plan.settings.protocol == "paper" and plan.settings.predict.flip:
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
     source = model.segmenter.record["inputs"].get("source", {}).get("dataset")
-    selections, inputs = select_targets(plan, model.classes, source), model.inputs
+    selections, inputs = select_targets(plan, model.palette, model.depth, source), model.inputs
     for target, _ in selections:
         dataset = target.dataset
         scoring = hash_json([dataset.hash, dataset.scored, dataset.eval_height])

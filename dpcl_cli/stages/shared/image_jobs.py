@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dpcl_cli.data.files.images import find_images, read_image
+from dpcl_cli.data.files.depth import Depth
+from dpcl_cli.data.files.folders import find_images
+from dpcl_cli.data.files.images import read_image
 from dpcl_cli.data.files.pictures import is_own_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import prefetch
@@ -69,12 +71,14 @@ def _is_earlier_result(file: Path) -> bool:
     return len(file.suffixes) > 1 and is_own_picture(file)
 
 
-def process_jobs(name: str, jobs: list[ImageJob], process: Callable[[ImageJob, np.ndarray], Writer]) -> dict[str, Any]:
+def process_jobs(
+    name: str, jobs: list[ImageJob], depth: Depth, process: Callable[[ImageJob, np.ndarray], Writer]
+) -> dict[str, Any]:
     """Decode the next image and write the last one's results while `process` works on this one."""
 
     def load(job: ImageJob) -> np.ndarray | DpclError:
         try:
-            return read_image(job.input)
+            return read_image(job.input, depth)
         except DpclError as error:
             return error
 

@@ -16,6 +16,7 @@ from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Inputs, Version, claim
 
 if TYPE_CHECKING:
+    from dpcl_cli.data.files.depth import Depth
     from dpcl_cli.data.prepared.dataset import Dataset
     from dpcl_cli.engine.hardware.world import World
 
@@ -107,6 +108,11 @@ class Plan:
 def settings_of(version: Version) -> Settings:
     """The settings that a version was made with, as far as they shape it."""
     return settings_from({key: value for key, value in version.record["settings"].items() if key in DEFAULTS})
+
+
+def depth_of(version: Version) -> "Depth":
+    """How the source of a projector or a segmenter had its images beyond 8 bits read."""
+    return version.result.get("depth", "full")
 
 
 def source_name(run: Run, settings: Settings) -> str | None:

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dpcl_cli.data.discovery.layouts import locate
+from dpcl_cli.data.discovery.request import Request
+from dpcl_cli.data.discovery.search import locate
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.prepare import prepare
@@ -74,7 +75,7 @@ def test_every_layout_gives_the_same_labels(run, root, case):
         assert np.array_equal(dataset.read_label(frame), mini.truth(number))
         assert np.abs(dataset.read_image(frame).astype(int) - mini.photo(number)).mean() < 20
     assert sorted(root.rglob("*")) == before
-    assert locate(result["kind"], root).root == dataset.root
+    assert locate(Request(result["kind"], root, run.path)).root == dataset.root
 
 
 def test_each_dataset_is_found_among_its_neighbours(run, root):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from dpcl_cli.data.files.images import find_images, read_image, resize_image, resize_label, to_rgb
+from dpcl_cli.data.files.folders import find_images
+from dpcl_cli.data.files.images import read_image, resize_image, resize_label, to_rgb
 from dpcl_cli.errors import DpclError
 from tests.data.miniatures import photo, save
 

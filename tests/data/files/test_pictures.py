@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES, Palette, class_colors
 from dpcl_cli.data.files.pictures import colorize, contact_sheet, is_own_picture, overlay, write_label, write_picture
 from tests.data.miniatures import COLORS, photo, recode, save, truth
 
 
 def test_cityscapes_classes_have_their_usual_colours():
-    assert np.array_equal(colorize(truth(0), CITYSCAPES_CLASSES), recode(truth(0), COLORS, 0))
+    assert np.array_equal(colorize(truth(0), Palette(CITYSCAPES_CLASSES)), recode(truth(0), COLORS, 0))
 
 
 def test_own_classes_get_distinct_colours():
@@ -20,7 +20,7 @@ def test_own_classes_get_distinct_colours():
 def test_the_legend_shows_just_the_classes_present(width):
     label = np.zeros((8, width), np.uint8)
     label[0, :5] = 2, 6, 7, 13, 255
-    picture = overlay(np.full((8, width, 3), 100, np.uint8), label, CITYSCAPES_CLASSES)
+    picture = overlay(np.full((8, width, 3), 100, np.uint8), label, Palette(CITYSCAPES_CLASSES))
     assert picture[7, 0].tolist() == [114, 82, 114]
     swatches = [index for index in (0, 1, 6, 7, 8, 13) if (picture[8:] == COLORS[index]).all(axis=2).sum() > width / 2]
     assert swatches == [0, 6, 7, 13]
@@ -56,3 +56,10 @@ def test_own_pictures_are_told_from_all_other_files(tmp_path):
     (tmp_path / "cut.png").write_bytes((tmp_path / "own.png").read_bytes()[:20])
     own = [path.name for path in (*tmp_path.iterdir(), tmp_path, tmp_path / "gone.png") if is_own_picture(path)]
     assert sorted(own) == ["own-label.png", "own.jpg", "own.png"]
+
+
+def test_the_background_is_dark_in_maps_and_clear_in_overlays():
+    palette, label = Palette(["cat", "background"], {"background": (0, 128, 0)}), np.array([[0, 1]], np.uint8)
+    assert colorize(label, palette)[0, 1].max() < 64
+    tinted, clear = overlay(np.full((1, 2, 3), 200, np.uint8), label, palette)[0].tolist()
+    assert clear == [200] * 3 != tinted

@@ -157,7 +157,5 @@ def test_only_greys_that_run_to_white_are_a_ramp(run, root, greys, ids):
 def test_a_black_and_white_mask_reads_alike_however_it_was_saved(run, root, store):
     write_labels(root, *map(store, (stripes(0, 0, 0, 1), stripes(0), stripes(1))))
     (root / "dataset.yaml").write_text("classes: [background, crack]")
-    with pytest.raises(DpclError, match=r"Only the class background.*hold 0, 255.*255: crack"):
-        prepare(run, "folder", root)
-    result = prepare(run, "folder", root, encoding="{0: background, 255: crack}")
-    assert result["class_pixels"] == {"background": 6720, "crack": 4800}
+    for encoding in (None, "{0: background, 255: crack}"):
+        assert prepare(run, "folder", root, encoding=encoding)["class_pixels"] == {"background": 6720, "crack": 4800}

@@ -1,0 +1,103 @@
+"""Files that list an export's classes: a name on each line, perhaps with a number, a colour or both."""
+
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dpcl_cli.data.annotations.interface import Entry
+from dpcl_cli.data.annotations.patterns import files_in
+from dpcl_cli.data.classes import class_name
+from dpcl_cli.data.files.folders import IMAGE_SUFFIXES
+from dpcl_cli.errors import DpclError
+from dpcl_cli.textfiles import plain_spaces, read_json_file, read_text
+
+MAX_BYTES = 2**20
+FILE_NAMES = (
+    *("labelmap.txt", "_classes.csv", "class_names.txt", "classes.txt", "classes.csv", "class_dict*.csv"),
+    *("label_colors.txt", "id2label.json", "classes.json", "labels.txt", "*.names"),
+)
+_TITLES = {"name", "names", "class", "classes", "class name", "class_name", "label", "labels"}
+_NUMBER = r"-?\d{1,9}(?:\.\d*)?"
+
+
+class _Row(NamedTuple):
+    name: str | None
+    numbers: list[int]
+
+
+def find_class_list(folders: Iterable[Path]) -> tuple[list[Entry], list[Path]]:
+    """The legend in the first of these folders that has one, and its file."""
+    for file in (folder / name for folder in folders for step in FILE_NAMES for name in files_in(folder, step)):
+        if file.name.lower() == "labels.txt" and file.stat().st_size > MAX_BYTES:
+            continue  # under that name, a list of the label files is as usual as one of classes
+        legend = read_class_list(file)
+        if legend and not any(entry.name.endswith(IMAGE_SUFFIXES) for entry in legend):
+            return legend, [file]
+    return [], []
+
+
+def read_class_list(path: Path) -> list[Entry]:
+    """A class without a number has its position."""
+    rows = _json_rows(read_json_file(path, MAX_BYTES)) if path.suffix.lower() == ".json" else _text_rows(path)
+    if rows and rows[0] == ("__ignore__", []):  # LabelMe counts it as -1
+        rows = rows[1:]
+    legend = []
+    for position, (name, numbers) in enumerate(rows):
+        rgb = numbers[-3:] if len(numbers) in (3, 4) else []
+        if not name or not all(0 <= channel <= 255 for channel in rgb):
+            raise DpclError(f"{path}: class number {position + 1} has no name, or a colour outside 0 to 255. Mend it.")
+        value = position if len(numbers) in (0, 3) else numbers[0]
+        legend.append(Entry(class_name(name), value, int.from_bytes(bytes(rgb)) if rgb else None))
+    return legend
+
+
+def _json_rows(document: Any) -> list[_Row]:
+    if isinstance(document, list):
+        return [_Row(name, []) for name in document if isinstance(name, str)]
+    rows = [_row([key, str(value)]) for key, value in document.items()] if isinstance(document, dict) else []
+    return sorted(rows, key=lambda row: row.numbers) if all(len(row.numbers) == 1 for row in rows) else []
+
+
+def _text_rows(path: Path) -> list[_Row]:
+    lines = [line.strip() for line in plain_spaces(read_text(path, MAX_BYTES)).split("\n")]
+    lines = [line for line in lines if not re.match(r'"?#(?![0-9a-fA-F]{6}\b)|sep=', line)]
+    table = [cells for cells in map(_cells, lines) if cells]
+    if len(table) == 1 and not _row(table[0]).numbers:
+        table = [[cell] for cell in table[0]]
+    rows = [_row(cells) for cells in table]
+    if not any(row.numbers for row in rows):
+        spaced = [_row(re.findall(r"(?<!\S)\d+(?!\S)|\S.*?(?=(?:\s+\d+)*$)", cells[0])) for cells in table]
+        # "class 1" and "class 2" are two names, and not one name with two numbers.
+        if len(rows) > 1 and all(row.numbers for row in spaced[1:]) and len({row.name for row in spaced}) == len(rows):
+            rows = spaced
+    if any(row.numbers for row in rows):
+        return [row for row in rows if row.numbers]  # the others are titles
+    return rows[1:] if rows and str(rows[0].name).lower() in _TITLES else rows
+
+
+def _cells(line: str) -> list[str]:
+    """Any of the usual separators will do, also mixed, as in CVAT's `cat:250,50,83::`."""
+    (quoted,) = csv.reader(
+        [re.sub(r'("[^"]*")|[;:\t|]', lambda found: found[1] or ",", line[:4096])], skipinitialspace=True
+    )
+    cells = [cell.strip() for cell in quoted if cell.strip()]
+    triple = rf"[\[(]?{_NUMBER}(?:[ ,]+{_NUMBER}){{2}}[\])]?|[\[(]{_NUMBER}|{_NUMBER}[\])]"
+    return [word for cell in cells for word in (re.findall(_NUMBER, cell) if re.fullmatch(triple, cell) else [cell])]
+
+
+def _row(cells: list[str]) -> _Row:
+    names, numbers, rgb = [], [], []
+    for cell in cells:
+        if re.fullmatch("#[0-9a-fA-F]{6}", cell):
+            rgb = list(bytes.fromhex(cell[1:]))
+        elif re.fullmatch(_NUMBER, cell):
+            numbers.append(int(float(cell)))
+        else:
+            names.append(cell)
+    if not names and len(cells) in (1, 2) and not rgb:  # a class may be named by a number
+        return _Row(cells[-1], numbers[:-1])
+    if not names and len(numbers) == 4:
+        return _Row(cells[0], numbers[1:])
+    return _Row(next(iter(names), None), numbers[:1] + rgb if rgb else numbers)

@@ -1,0 +1,60 @@
+"""Where the images are that an annotation file names, relative to a folder that it does not name."""
+
+import re
+from collections import Counter, defaultdict
+from functools import cached_property
+from pathlib import Path
+
+from dpcl_cli.data.annotations.patterns import Part, folder_of, match
+from dpcl_cli.data.description import Refusal
+from dpcl_cli.data.files.folders import plain_name
+from dpcl_cli.data.files.split_files import SPLIT_NAMES
+
+VOTERS = 50
+
+
+class ImageSearch:
+    def __init__(self, root: Path, pattern: str | None) -> None:
+        self.root, self.pattern = root, pattern
+
+    @cached_property
+    def _paths(self) -> dict[str, str]:
+        parts = match(self.root, self.pattern) if self.pattern else [Part(".")]
+        return {plain_name(path): path for part in parts for path in part.paths(self.root)}
+
+    def locate(self, written: list[str], file: str, split: str | None) -> list[str | None]:
+        """One folder serves all names of a file, so an absent image is never replaced by a namesake elsewhere."""
+        names = [plain_name(name).replace("\\", "/").removeprefix("./") for name in written]
+        voters = defaultdict(list)
+        for name in names[:: max(len(names) // VOTERS, 1)]:
+            voters[name.rpartition("/")[2]].append(name)
+        votes = Counter(_heads(name, path) for path in self._paths for name in voters.get(path.rpartition("/")[2], ()))
+
+        def merit(heads: tuple[str, str]) -> tuple[bool | int, ...]:
+            words = re.findall("[a-z]+", heads[1].lower())
+            splits = {SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES}
+            is_beside = folder_of(file) == (heads[1].rstrip("/") or ".")
+            has_tag = Path(file).stem.rpartition("_")[2] in heads[1].split("/")
+            return (
+                not split or splits <= {split},
+                not heads[0],
+                split in splits,
+                votes[heads],
+                has_tag,
+                is_beside,
+                "images" in words,
+            )
+
+        best, *others = sorted(votes, key=merit, reverse=True) or [("", "")]
+        if others and merit(others[0]) == merit(best) and others[0][0] == best[0]:
+            cause = f"The images of {file} could be those in {best[1] or './'} or in {others[0][1] or './'}."
+            raise Refusal(cause, "Name their folder", images=best[1] or "*.*")
+        return [self._paths.get(best[1] + name.removeprefix(best[0])) for name in names]
+
+
+def _heads(written: str, path: str) -> tuple[str, str]:
+    """What stands before the steps that the two end with."""
+    first, second = written.split("/"), path.split("/")
+    while first and second and first[-1] == second[-1]:
+        first, second = first[:-1], second[:-1]
+    return "".join(f"{step}/" for step in first), "".join(f"{step}/" for step in second)

@@ -1,0 +1,75 @@
+"""What a format is: a function that recognises a folder, and describes the export in it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dpcl_cli.data.annotations.patterns import Part
+from dpcl_cli.data.description import Given
+from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.labels import Symbol
+
+NO_LABEL = "the image has no label"
+
+
+class Pair(NamedTuple):
+    image: str  # relative to the root, as all paths here are
+    label: str
+    split: str | None
+    group: str | None = None
+    origins: tuple[str, ...] = ()  # other files of this frame that its label depends on
+
+
+class Entry(NamedTuple):
+    """A line of an export's legend: a class, and the number or the colour (0xRRGGBB) that its masks hold."""
+
+    name: str
+    value: int | None = None
+    color: int | None = None
+
+
+Draw = Callable[[Pair, tuple[int, int], Callable[[str], int]], np.ndarray]
+"""A frame's label as H×W bytes, given its image's height and width, and the class of each name."""
+
+
+@dataclass(frozen=True)
+class Export:
+    format: str
+    root: Path
+    images: Sequence[Part]
+    labels: Sequence[Part]
+    legend: Sequence[Entry] = ()
+    files: Sequence[Path] = ()
+    """Those that the legend and the pairs were read from. If one changes, the dataset is out of date."""
+    split_files: Sequence[Path] = ()
+    pairs: Sequence[Pair] | None = None
+    """Where the export itself says which label is whose. Otherwise they are paired by name."""
+    skipped: Mapping[str, str] = field(default_factory=dict)
+    """The reason for each file that is left out of `pairs`."""
+    draw: Draw | None = None
+    """For annotations that cannot be read as masks in place. What it draws is kept in the run."""
+    notes: Sequence[str] = ()
+
+
+class Evidence(Enum):
+    """What a format is recognised by. A folder is searched for each in turn, so masks come before shapes."""
+
+    OWN_LAYOUT = auto()
+    MASK_EXPORT = auto()
+    SHAPE_EXPORT = auto()
+    FILES_ANYWHERE = auto()
+    FOLDER_NAMES = auto()
+
+
+@dataclass(frozen=True)
+class Format:
+    evidence: Evidence
+    find: Callable[[Path, Given], Export | None]
+    encodings: Sequence[Encoding] = ()
+    """Of the Cityscapes classes. `--encoding` takes their names."""
+    recognise: Callable[[Mapping[Symbol, int]], Sequence[Encoding]] = lambda pixels: ()
+    """Those of its encodings that the labels' pixel counts speak for, whatever the layout."""

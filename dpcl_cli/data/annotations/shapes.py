@@ -1,0 +1,81 @@
+"""Polygons and run lengths as one label. pycocotools does the rasterising."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pycocotools import mask as runs
+
+from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.files.images import UnusableFile
+
+MAX_REACH = 10  # image sides; the rasteriser walks every edge, also outside the image
+BOXES_NOTE = "{} objects have only a box, which is ignored wherever no shape covers it."
+
+# pycocotools 2.0 builds its arrays in a way that NumPy 2 accepts, but remarks on.
+warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
+
+
+class Shape(NamedTuple):
+    index: int
+    encoded: Any
+    is_crowd: bool = False
+
+
+def from_polygons(polygons: Iterable[Sequence[float]], size: tuple[int, int]) -> Any:
+    """The union of polygons given as x, y, x, y…"""
+    points = [np.asarray(polygon, np.float64).reshape(-1, 2) for polygon in polygons]
+    if not all((np.abs(each) <= MAX_REACH * max(size)).all() for each in points):
+        raise ValueError("a point lies far outside the image")
+    areas = [each.ravel().tolist() for each in points if len(each) >= 3]
+    return runs.merge(runs.frPyObjects(areas, *size)) if areas else from_runs([size[0] * size[1]], size)
+
+
+def from_box(left: float, top: float, width: float, height: float, size: tuple[int, int]) -> Any:
+    right, bottom = left + width, top + height
+    return from_polygons([[left, top, right, top, right, bottom, left, bottom]], size)
+
+
+def from_runs(counts: list[int] | str, size: tuple[int, int]) -> Any:
+    encoded = {"size": list(size), "counts": counts}
+    if isinstance(counts, list):
+        encoded = runs.frPyObjects(encoded, *size)
+    if _length(encoded["counts"]) != size[0] * size[1]:  # the decoder would leave the rest of the mask unwritten
+        raise ValueError("the run lengths do not add up to the image")
+    return encoded
+
+
+def _length(compressed: Any) -> int:
+    """The sum of the runs. Each takes 5 bits a character, and from the fourth on is relative to the last but one."""
+    counts: list[int] = []
+    value = shift = 0
+    for byte in compressed.encode() if isinstance(compressed, str) else compressed:
+        bits = byte - 48
+        value, shift = value | (bits & 31) << shift, shift + 5
+        if not 0 <= bits < 64 or shift > 35:
+            return -1
+        if not bits & 32:
+            counts.append(value - (bool(bits & 16) << shift) + (counts[-2] if len(counts) > 2 else 0))
+            value = shift = 0
+    return sum(counts) if not shift and min(counts, default=0) >= 0 else -1
+
+
+def paint(shapes: Iterable[Shape], size: tuple[int, int], background: int) -> np.ndarray:
+    """Ignored regions lie lowest, then crowds. Of two other shapes, the smaller lies on top."""
+    label = np.full(size, background, np.uint8, order="F")
+    for shape in sorted(shapes, key=lambda it: (it.index != IGNORE, not it.is_crowd, -int(runs.area(it.encoded)))):
+        np.copyto(label, shape.index, "unsafe", where=runs.decode(shape.encoded).view(bool))
+    return np.ascontiguousarray(label)
+
+
+@contextmanager
+def malformed(path: Path) -> Iterator[None]:
+    """An annotation without the fields of its format costs its frame, and no other."""
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:120]
+        raise UnusableFile(path, f"an annotation is malformed: {reason}") from None

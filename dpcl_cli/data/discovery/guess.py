@@ -1,0 +1,144 @@
+"""A guess at an unknown layout, from a few files that look like masks and the photos that bear their names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice, zip_longest
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import numpy as np
+
+from dpcl_cli.data.annotations.interface import Export
+from dpcl_cli.data.annotations.patterns import folder_of, match
+from dpcl_cli.data.description import Refusal
+from dpcl_cli.data.discovery.affixes import words
+from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.layouts import LAYOUTS
+from dpcl_cli.data.discovery.pairs import find_pairs
+from dpcl_cli.data.files.folders import file_names
+from dpcl_cli.data.files.images import read_file
+from dpcl_cli.data.files.labels import decode_label
+from dpcl_cli.errors import DpclError
+
+MAX_FILES = 200_000
+PEEKS = 48
+FLAT_SHARE = 0.8  # of a mask's pixels equal their neighbour; in a photo, noise sees to it that few do
+_LIKELY = ("manual|label|annot|truth|gt|class|sem", "seg|mask")
+_UNLIKELY = "inst|object|depth|color|vis|normal|fov"
+
+
+class Guess(NamedTuple):
+    images: str
+    labels: str
+    pairs: int
+    other_labels: Sequence[str] = ()
+
+    def refusal(self, cause: str) -> Refusal:
+        others = f" (the labels might also be {' or '.join(self.other_labels[:3])})" if self.other_labels else ""
+        lead = f"These patterns pair {self.pairs:,} images with masks{others}"
+        return Refusal(cause, lead, images=self.images, labels=self.labels)
+
+
+def guess_layout(root: Path, files: Sequence[str] | None = None) -> Guess | None:
+    try:
+        files = list(islice(file_names(root), MAX_FILES)) if files is None else files
+    except DpclError:
+        return None
+    flatness: dict[str, float] = {}
+
+    def is_mask(path: str) -> bool:
+        return flatness.setdefault(path, flatness.get(path) or _flatness(root / path)) > FLAT_SHARE
+
+    by_number = defaultdict(list)
+    for path in files:
+        by_number[_key(path)].append(path)
+    counts: dict[tuple[str, str], int] = {}
+    for label in filter(is_mask, _spread(files)):
+        partners = sorted(by_number[_key(label)], key=lambda path: _distance(path, label))
+        for image in islice((path for path in partners[:12] if not is_mask(path)), 2):
+            for patterns in _patterns(image, label):
+                if patterns not in counts:
+                    counts[patterns] = _pair_count(root, *patterns)
+    ranked = sorted(
+        (each for each in counts if counts[each]),
+        key=lambda each: _merit(*each, counts[each], max(counts.values())),
+        reverse=True,
+    )
+    if not ranked:
+        return None
+    images, labels = ranked[0]
+    others = dict.fromkeys(b for a, b in ranked if a == images and b != labels and counts[a, b] == counts[ranked[0]])
+    return Guess(images, labels, counts[ranked[0]], list(others))
+
+
+def _spread(files: Sequence[str]) -> list[str]:
+    """A few of each family: the files whose paths are alike but for their digits."""
+    families = defaultdict(list)
+    for path in files:
+        families[
+            re.sub(r"\d+", "", folder_of(path)), words(PurePosixPath(path).stem)[-1].strip("0123456789"), path[-3:]
+        ].append(path)
+    largest = sorted(families.values(), key=len, reverse=True)[:PEEKS]
+    return list(islice(filter(None, (path for row in zip_longest(*largest) for path in row)), PEEKS))
+
+
+def _flatness(path: Path) -> float:
+    try:
+        label = decode_label(read_file(path), path)
+        pixels = label.pixels if label.pixels.any() else decode_label(read_file(path), path, from_alpha=True).pixels
+    except DpclError:
+        return 0
+    return float(np.mean(pixels[:, 1:] == pixels[:, :-1])) if pixels.shape[1] > 1 else 0
+
+
+def _key(path: str) -> str:
+    """What an image's name and its label's have in common: the longest number, or else the first word."""
+    stem = PurePosixPath(path).stem
+    return max(re.findall(r"\d+", stem), key=len, default="")
+
+
+def _distance(first: str, second: str) -> tuple[int, int]:
+    one, other = (PurePosixPath(path) for path in (first, second))
+    alone = set(words(one.stem)) ^ set(words(other.stem))
+    return len(set(one.parent.parts) ^ set(other.parent.parts)) // 3, len(alone) + len(
+        set(one.parts) ^ set(other.parts)
+    )
+
+
+def _patterns(image: str, label: str) -> Iterator[tuple[str, str]]:
+    """From one pair, patterns for all: the folders that the two share may vary, and so may what their names share."""
+    one, other = PurePosixPath(image), PurePosixPath(label)
+    shared = set(one.parent.parts) & set(other.parent.parts)
+    ends = []
+    for path, partner in ((one, other), (other, one)):
+        mine, theirs = words(path.stem), words(partner.stem)
+        same = [index for index, word in enumerate(mine) if word in theirs and word.isalnum()]
+        name = f"{''.join(mine[: same[0]])}*{''.join(mine[same[-1] + 1 :])}" if same else path.stem
+        ends.append(name + path.suffix)
+    for vary in (False, True):
+        folders = [[("*" if vary and step in shared else step) for step in path.parent.parts] for path in (one, other)]
+        if vary:  # such as train/ beside trainannot/, or images_val/ beside masks_val/
+            folders = [[_vary_split(step) for step in steps] for steps in folders]
+        if one.parent != other.parent and all(folders):
+            yield "/".join(folders[0]).removesuffix("/*"), "/".join(folders[1]).removesuffix("/*")
+        yield "/".join([*folders[0], ends[0]]), "/".join([*folders[1], ends[1]])
+
+
+def _vary_split(step: str) -> str:
+    split = "training|train|validation|valid|val|testing|test"
+    return "train|val|valid|test" if re.fullmatch(split, step.lower()) else re.sub(f"(?i){split}", "*", step, count=1)
+
+
+def _pair_count(root: Path, images: str, labels: str) -> int:
+    try:
+        place = Export("folder", root, match(root, images), match(root, labels))
+        return len(find_pairs(place, LAYOUTS["folder"], None, Findings())[0]) if place.images and place.labels else 0
+    except DpclError:
+        return 0
+
+
+def _merit(images: str, labels: str, count: int, most: int) -> tuple[object, ...]:
+    likely = [bool(re.search(pattern, labels.lower())) for pattern in _LIKELY]
+    unlikely = [bool(re.search(_UNLIKELY, pattern.lower())) for pattern in (images, labels)]
+    return count >= 0.9 * most, -sum(unlikely), *likely, count, -(images + labels).count("*"), -len(images + labels)

@@ -1,0 +1,56 @@
+"""Images of more than 8 bits, brought to the 8 that the networks read."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+Depth = Literal["full", "stretch", "auto"]
+"""`full` keeps the type's range: 0 to 65535, or for floats 0 to 1 or to 255. `stretch` spreads each image between two
+of its own percentiles. `auto` stretches only an image that `full` would leave faint."""
+
+PERCENTILES = (0.1, 99.9)
+FAINT_LEVELS = 64
+NO_DATA = -9999  # and below: how maps mark a gap
+
+
+def to_bytes(values: np.ndarray, depth: Depth) -> np.ndarray:
+    if values.dtype == np.uint8:
+        return values
+    if depth == "full" or (depth == "auto" and not is_faint(values)):
+        return _full(values)
+    low, high = _limits(values)
+    scaled = (np.nan_to_num(values, nan=low).clip(low, high) - low) * (255 / (high - low) if high > low else 0)
+    return np.rint(scaled).astype(np.uint8)
+
+
+def is_faint(values: np.ndarray) -> bool:
+    """Whether the type's range would cost an image its contrast. One that was merely widened from 8 bits loses none."""
+    pixels, (low, high), is_float = _full(values), _limits(values), values.dtype.kind == "f"
+    if any(np.allclose(values, pixels * step, rtol=0, atol=1e-5) for step in _widenings(is_float)):
+        return False
+    darkest, brightest = _limits(pixels)
+    return high > low and (brightest - darkest < FAINT_LEVELS or low < 0 or high > (255 if is_float else 65535))
+
+
+def describe(depth: Depth) -> dict[str, Any]:
+    """The rule for a program that applies it by itself."""
+    return {"rule": depth} | ({} if depth == "full" else {"percentiles": PERCENTILES})
+
+
+def _widenings(is_float: bool) -> tuple[np.float32, ...]:
+    return tuple(map(np.float32, (1 / 255, 1) if is_float else (256, 257)))
+
+
+def _full(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return ((values if values.dtype == np.uint16 else values.astype(np.int64).clip(0, 65535)) >> 8).astype(np.uint8)
+    values = np.nan_to_num(values)
+    return np.rint((values / 255 if values.max() > 1 else values).clip(0, 1) * np.float32(255)).astype(np.uint8)
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    known = values[np.isfinite(values) & (values > NO_DATA)] if values.dtype.kind in "fi" else values
+    if not known.size:
+        return 0, 0
+    low, high = np.percentile(known, PERCENTILES).tolist()
+    return (low, high) if high > low else (float(known.min()), float(known.max()))

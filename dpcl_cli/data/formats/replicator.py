@@ -1,0 +1,79 @@
+"""NVIDIA Replicator's BasicWriter: rgb_N, semantic_segmentation_N, and a legend of that frame's own values.
+
+The same class may have other values in the next frame, and alpha counts, so the masks are translated into the run.
+"""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
+from dpcl_cli.data.annotations.patterns import Part, parts_of, split_of
+from dpcl_cli.data.annotations.shapes import malformed
+from dpcl_cli.data.classes import BACKGROUND, class_name
+from dpcl_cli.data.description import Given
+from dpcl_cli.data.files.images import opened, read_file
+from dpcl_cli.data.files.labels import RawLabel
+from dpcl_cli.errors import DpclError
+from dpcl_cli.textfiles import read_json_file
+
+MAX_BYTES = 16 * 2**20
+# With several cameras, each kind of file has a folder of its own name.
+_FILE = re.compile(
+    r"(.*?)(?:(?:rgb|semantic_segmentation)/)?(rgb|semantic_segmentation|semantic_segmentation_labels)_([\d_]+)\.\w+"
+)
+
+
+def find(root: Path, given: Given) -> Export | None:
+    frames: dict[tuple[str, str], dict[str, str]] = {}
+    for path in Part(".").paths(root, (".png", ".jpg", ".jpeg", ".json")):
+        if named := _FILE.fullmatch(path):
+            frames.setdefault((named[1], named[3]), {})[named[2]] = path
+    if given.labels or not any("semantic_segmentation_labels" in files for files in frames.values()):
+        return None
+    pairs, skipped, colors = [], {}, {}
+    for files in frames.values():
+        if len(files) < 3:
+            reason = "the label has no image" if "rgb" not in files else NO_LABEL
+            skipped[min(files.values())] = reason
+            continue
+        image, mask, legend = (files[kind] for kind in sorted(files))
+        try:
+            colors |= {name: color for name, color in _legend(root / legend).values() if name not in colors}
+        except DpclError as error:
+            skipped[legend] = str(error)
+        else:
+            pairs.append(Pair(image, mask, split_of(image), origins=(mask, legend)))
+
+    def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+        names = _legend(root / pair.origins[1])
+        with opened(read_file(root / pair.label), root / pair.label) as mask:
+            # Without colours, the number is the pixel itself, or its four bytes.
+            is_number = mask.mode == "L" or mask.mode.startswith("I")
+            values = np.asarray(mask, np.uint32) if is_number else np.asarray(mask.convert("RGBA")).view("<u4")[..., 0]
+        with malformed(root / pair.origins[1]):
+            return RawLabel(values, "grey").translate(lambda symbol: index_of(names[symbol[0] or 0][0]))
+
+    legend_entries = [Entry(name, color=colors[name]) for name in sorted(colors, key=lambda it: (it != BACKGROUND, it))]
+    images, labels = parts_of(pair.image for pair in pairs), parts_of(pair.label for pair in pairs)
+    return Export("Replicator", root, images, labels, legend_entries, pairs=pairs, skipped=skipped, draw=draw)
+
+
+def _legend(path: Path) -> dict[int, tuple[str, int | None]]:
+    """The name and the colour of each value. A key is "(r, g, b, a)", or a number."""
+    legend = {}
+    with malformed(path):
+        for key, semantics in read_json_file(path, MAX_BYTES).items():
+            numbers = [int(number) for number in re.findall(r"\d+", key)]
+            name = semantics if isinstance(semantics, str) else semantics.get("class") or min(semantics.values())
+            if len(numbers) == 1:
+                legend[numbers[0]] = class_name(name), None
+            else:
+                value = int.from_bytes(bytes([*numbers, 255][:4]), "little")
+                legend[value] = class_name(name), int.from_bytes(bytes(numbers[:3]))
+    return legend
+
+
+FORMAT = Format(Evidence.FILES_ANYWHERE, find)

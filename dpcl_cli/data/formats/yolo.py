@@ -1,0 +1,113 @@
+"""YOLO polygons: for each image a text file, whose lines hold a class number and points from 0 to 1."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dpcl_cli.data.annotations.class_lists import find_class_list
+from dpcl_cli.data.annotations.data_yaml import DataYaml, label_stem
+from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
+from dpcl_cli.data.annotations.patterns import SPLIT, folder_of, holds, match, parts_of, split_of
+from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, malformed, paint
+from dpcl_cli.data.classes import BACKGROUND, IGNORE
+from dpcl_cli.data.description import Given, Refusal
+from dpcl_cli.data.files.images import UnusableFile
+from dpcl_cli.errors import DpclError
+from dpcl_cli.textfiles import plain_spaces, read_text
+
+MAX_BYTES = 16 * 2**20
+BOX_COLUMNS = 5
+
+
+def find(root: Path, given: Given) -> Export | None:
+    data = DataYaml.find(root)
+    splits, files, notes = data.images() if data else ({}, [], [])
+    if not splits and holds(root, match(root, "labels", f"{SPLIT}/labels"), (".txt",)):
+        images = (path for part in match(root, "images", f"{SPLIT}/images") for path in part.paths(root))
+        splits = {image: split_of(image) for image in images}
+    texts = {image: f"{label_stem(image, 'labels')}.txt" for image in splits}
+    if not (present := {text for text in texts.values() if (root / text).is_file()}):
+        return None
+    numbers, boxes = _survey(root, present)
+    if not numbers or (data and "kpt_shape" in data.keys):
+        raise DpclError(f"{root} holds YOLO boxes or keypoints, and no polygons. Export it again for segmentation.")
+    legend, lists = ([], [data.path]) if data else find_class_list([root, root / "labels"])
+    names = data.names if data else {entry.value or 0: entry.name for entry in legend} or _given_names(given, numbers)
+
+    def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+        with malformed(root / pair.label):
+            rows = _rows(root / pair.label) if pair.origins else []
+            return paint([_shape(row, size, names, index_of) for row in rows], size, index_of(BACKGROUND))
+
+    labelled = {folder_of(text) for text in present}
+    pairs = [
+        Pair(image, text, splits[image], origins=(text,) * (text in present))
+        for image, text in texts.items()
+        if folder_of(text) in labelled
+    ]
+    if empty := len(pairs) - len(present):
+        notes.append(f"{empty} images have no text file, which in YOLO means that they are all background.")
+    return Export(
+        "YOLO",
+        root,
+        parts_of(iter(splits)),
+        parts_of(iter(texts.values())),
+        [Entry(name) for name in (BACKGROUND, *names.values())],
+        [*lists, *files],
+        pairs=pairs,
+        skipped={image: NO_LABEL for image, text in texts.items() if folder_of(text) not in labelled},
+        draw=draw,
+        notes=notes + [BOXES_NOTE.format(boxes)] * bool(boxes),
+    )
+
+
+def _rows(path: Path) -> list[list[str]]:
+    try:
+        lines = plain_spaces(read_text(path, MAX_BYTES)).replace('"', "").split("\n")
+    except DpclError as error:
+        raise UnusableFile(path, str(error).removeprefix(str(path)).strip(" ,.")) from None
+    # Where another separator parts the columns, a comma between digits is a decimal one.
+    lines = [line.replace(",", ".") if re.search(r"\d[\s;]+\d+,\d", line) else line for line in lines]
+    return [row for row in (re.findall(r"[^\s,;|]+", line.partition("#")[0]) for line in lines) if row]
+
+
+def _survey(root: Path, texts: set[str]) -> tuple[set[int], int]:
+    """The class numbers that have polygons, and the count of boxes."""
+    numbers, boxes = set(), 0
+    for text in texts:
+        try:
+            rows = _rows(root / text)
+        except UnusableFile:
+            continue  # it is skipped, with its reason, when it is drawn
+        firsts = (row[0] for row in rows if len(row) > BOX_COLUMNS + 1)
+        numbers |= {int(float(first)) for first in firsts if re.fullmatch(r"\d{1,3}(\.0*)?", first)}
+        boxes += sum(len(row) == BOX_COLUMNS for row in rows)
+    return numbers, boxes
+
+
+def _given_names(given: Given, numbers: set[int]) -> dict[int, str]:
+    names = [name for name in given.classes or () if name != BACKGROUND]
+    if len(names) <= max(numbers):
+        names += [f"class{number}" for number in range(len(names), max(numbers) + 1)]
+        cause = f"The YOLO labels have class numbers up to {max(numbers)}, and no data.yaml names them all."
+        raise Refusal(cause, "Put your own names in place of these", classes=",".join([BACKGROUND, *names]))
+    return dict(enumerate(names))
+
+
+def _shape(row: list[str], size: tuple[int, int], names: dict[int, str], index_of: Callable[[str], int]) -> Shape:
+    number, *values = map(float, row)
+    if number not in names:
+        raise ValueError(f"the class number {row[0]} has no name")
+    points = np.reshape(values[: len(values) // 2 * 2], (-1, 2))  # a prediction's line ends with its confidence
+    if len(points) < 2 or np.abs(points - 0.5).max() > 1:
+        raise ValueError("a line must hold a class number, then points from 0 to 1")
+    points = points * size[::-1]
+    if len(points) == 2:
+        (x, y), (width, height) = points
+        return Shape(IGNORE, from_box(x - width / 2, y - height / 2, width, height, size))
+    return Shape(index_of(names[int(number)]), from_polygons([points.ravel().tolist()], size))
+
+
+FORMAT = Format(Evidence.SHAPE_EXPORT, find)

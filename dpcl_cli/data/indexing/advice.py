@@ -1,0 +1,84 @@
+"""The options that would read a dataset's labels, made of its own values and class names."""
+
+import json
+import re
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from dpcl_cli.data.classes import BACKGROUND, IGNORE, MAX_CLASSES
+from dpcl_cli.data.description import Refusal
+from dpcl_cli.data.discovery.inventory import Inventory
+from dpcl_cli.data.encodings import Encoding, is_in_red
+from dpcl_cli.data.indexing.survey import Survey
+from dpcl_cli.errors import DpclError
+
+Key = int | str  # of a map: a number, or "#rrggbb"
+
+
+def refusal(cause: str, survey: Survey, inventory: Inventory, nearest: Encoding | None = None) -> DpclError:
+    """With the part of the `nearest` encoding that is in use, or else with a class for each value."""
+    classes, keys = inventory.description.classes, _keys(survey)
+    if nearest and (known := _known(nearest, survey, classes)):
+        return Refusal(cause, "Mend or remove the odd files, or ignore their values", encoding=_spell(known))
+    if len(keys) < 2 or len(keys) > MAX_CLASSES:
+        return DpclError(f"{cause}\nCheck that these are the right labels: they hold {len(keys):,} different values.")
+    if inventory.is_assumed or (
+        inventory.request.kind == "folder" and classes == inventory.usual_classes and not inventory.place.legend
+    ):
+        return Refusal(cause, "If the classes are your own, put their names in place of these", **own_classes(survey))
+    return Refusal(cause, "Check that this map gives each value its class", encoding=_spell(_assign(keys, classes)))
+
+
+def own_classes(survey: Survey) -> dict[str, Any]:
+    """The options for labels whose classes have no names yet."""
+    keys = _keys(survey)
+    if len(keys) > 2 and keys[-1] == IGNORE and int(keys[-2]) < 64:  # beside small ids, 255 is the usual void
+        keys = keys[:-1]
+    names = [BACKGROUND if key in (0, "#000000") else f"class{key}".replace("#", "-") for key in keys]
+    names = [BACKGROUND, "foreground"] if len(names) == 2 and names[0] == BACKGROUND else names
+    is_plain = keys == list(range(len(keys))) or (keys == _keys(survey) and isinstance(keys[0], int))
+    return {"classes": ",".join(names), "encoding": None if is_plain else _spell(dict(zip(keys, names, strict=True)))}
+
+
+def as_flags(options: dict[str, Any]) -> str:
+    return shlex.join(word for key, value in options.items() if value for word in (f"--{key}", value))
+
+
+def _keys(survey: Survey) -> list[Key]:
+    """Numbers in rising order. Colours have none, so black comes first and then the most frequent."""
+    if is_in_red(survey.pixels):
+        return list[Key](sorted((color or 0) >> 16 for _, color in survey.pixels))
+    if all(value is not None for value, _ in survey.pixels) and not survey.shifting_indices():
+        return list[Key](sorted({value or 0 for value, _ in survey.pixels}))
+    colors = dict.fromkeys(color or 0 for (_, color), _ in survey.pixels.most_common())
+    return [f"#{color:06x}" for color in sorted(colors, key=bool)]
+
+
+def _assign(keys: list[Key], classes: Sequence[str]) -> dict[Key, str]:
+    blank: list[Key] = [0, "#000000"]
+    if len(keys) > len(classes) and keys[-1] == IGNORE:
+        is_trimap = len(keys) == 3 and int(keys[1]) >= 64  # the grey between black and white marks the doubtful
+        keys = [keys[0], keys[2]] if is_trimap else keys[:-1]
+    if len(keys) > len(classes) and keys[0] in blank and classes[0] != BACKGROUND:
+        keys = keys[1:]
+    if len(keys) < len(classes) and all(isinstance(key, int) and key <= len(classes) for key in keys):
+        first = int(len(classes) in keys)
+        return {key: classes[int(key) - first] for key in keys if int(key) >= first}
+    return dict(zip(keys, classes, strict=False))
+
+
+def _known(encoding: Encoding, survey: Survey, classes: Sequence[str]) -> dict[Key, str]:
+    known: dict[Key, str] = {}
+    for value, color in sorted(survey.pixels, key=lambda symbol: (symbol[0] or 0, symbol[1] or 0)):
+        if (index := encoding.class_of((value, color))) != IGNORE:
+            known[value if value is not None and value in encoding.values else f"#{color:06x}"] = classes[index]
+    return known if len(set(known.values())) > 1 else {}
+
+
+def _spell(names: dict[Key, str]) -> str:
+    def word(text: Key) -> str:
+        is_plain = re.fullmatch(r"(?!(true|false|null)$)[a-z][\w ./-]*", text) if isinstance(text, str) else True
+        return str(text) if is_plain else json.dumps(text, ensure_ascii=False)
+
+    return "{" + ", ".join(f"{word(key)}: {word(name)}" for key, name in names.items()) + "}"

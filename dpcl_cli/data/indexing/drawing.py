@@ -1,0 +1,55 @@
+"""Labels that an export holds as shapes, drawn into the run. Each file is named by the hash of its pixels."""
+
+import hashlib
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+
+import cv2
+
+from dpcl_cli.data.annotations.interface import Pair
+from dpcl_cli.data.discovery.inventory import Inventory
+from dpcl_cli.data.discovery.legend import class_finder
+from dpcl_cli.data.files.images import UnusableFile, shown_size
+from dpcl_cli.parallel import prefetch
+from dpcl_cli.progress import progress_bar
+from dpcl_cli.runs.files import write_bytes
+
+DRAWN = "labels"
+
+
+def draw_labels(inventory: Inventory, folder: Path, workers: int) -> list[Pair]:
+    """The pairs, each with the absolute path of its drawn label."""
+    place, pairs = inventory.place, inventory.splits.pairs
+    index_of = class_finder(place.legend, inventory.description.classes)
+
+    def draw(pair: Pair) -> Pair | UnusableFile:
+        assert place.draw
+        try:
+            label = place.draw(pair, shown_size(place.root / pair.image), index_of)
+        except UnusableFile as fault:
+            return fault
+        name = hashlib.sha256(repr(label.shape).encode() + label.tobytes()).hexdigest()
+        path, content = folder.absolute() / DRAWN / name[:2] / f"{name}.png", cv2.imencode(".png", label)[1].tobytes()
+        if not path.is_file() or path.read_bytes() != content:
+            write_bytes(path, content)
+        return pair._replace(label=str(path))
+
+    drawn = []
+    with progress_bar("draw labels", len(pairs), "frame") as bar, closing(prefetch(draw, pairs, workers)) as results:
+        for pair, result in zip(pairs, results, strict=True):
+            if isinstance(result, Pair):
+                drawn.append(result)
+            else:
+                inventory.findings.skip(
+                    pair.image if result.path == place.root / pair.image else pair.label, result.reason
+                )
+            bar.update()
+    return drawn
+
+
+def remove_unused(folder: Path, pairs: Iterable[Pair]) -> None:
+    used = {pair.label for pair in pairs}
+    for path in (folder.absolute() / DRAWN).glob("*/*"):
+        if str(path) not in used:
+            path.unlink()

@@ -1,0 +1,89 @@
+"""What all of a dataset's labels hold, and how each possible encoding fares on them."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.labels import Symbol, is_grey
+from dpcl_cli.data.indexing.scan import Scan
+
+
+@dataclass
+class Survey:
+    candidates: Sequence[Encoding]
+    files: int = 0
+    forms: set[str] = field(default_factory=set)
+    pixels: Counter[Symbol] = field(default_factory=Counter)
+    solid: set[Symbol] = field(default_factory=set)
+    blurred: list[str] = field(default_factory=list)
+    richest: Scan | None = None
+    # By candidate, a count and the first file: of those with values outside it, and of those that look like train ids.
+    misfits: dict[str, tuple[int, Scan]] = field(default_factory=dict)
+    converted: dict[str, tuple[int, Scan]] = field(default_factory=dict)
+    # The entries in use of coloured palettes, each with its first file, and whether no file skips an index.
+    entries: dict[tuple[int, int], str] = field(default_factory=dict)
+    gapless: bool = True
+
+    @classmethod
+    def of(cls, scans: Iterable[Scan], candidates: Sequence[Encoding], without: Collection[Symbol] = ()) -> "Survey":
+        survey = cls(candidates)
+        for scan in scans:
+            kept = [(symbol, count) for symbol, count in scan.symbols if symbol not in without]
+            survey._add(replace(scan, symbols=kept, solid=[]) if without else scan)
+        return survey
+
+    def example(self, encoding: Encoding) -> str:
+        assert self.richest
+        return f"{self.richest.label.path} holds {encoding.spell(symbol for symbol, _ in self.richest.symbols)}"
+
+    def classes(self, encoding: Encoding) -> set[int]:
+        return set(map(encoding.class_of, self.pixels)) - {IGNORE}
+
+    def _add(self, scan: Scan) -> None:
+        self.files += 1
+        self.forms.add(scan.form)
+        self.pixels.update(dict(scan.symbols))
+        self.solid.update(symbol for (symbol, _), is_solid in zip(scan.symbols, scan.solid, strict=False) if is_solid)
+        self.blurred += [scan.label.path] * scan.is_blurred
+        if self.richest is None or len(scan.symbols) > len(self.richest.symbols):
+            self.richest = scan
+        if scan.form == "palette":
+            self._add_palette(scan)
+        scored = {}
+        for encoding in self.candidates:
+            if encoding.ignores_rest or all(encoding.lists(symbol) for symbol, _ in scan.symbols):
+                scored[encoding.name] = scan.class_pixels(encoding).total()
+            else:
+                _count(self.misfits, encoding.name, scan)
+        for name, count in scored.items():
+            if scored.get("train-ids", 0) > 2 * count and len(scan.symbols) > 1:
+                _count(self.converted, name, scan)
+
+    def _add_palette(self, scan: Scan) -> None:
+        entries = [(value, color) for (value, color), _ in scan.symbols if value is not None and color is not None]
+        if not all(is_grey(color) for _, color in entries):
+            self.gapless &= max(entries)[0] == len(entries) - 1
+            for entry in entries:
+                self.entries.setdefault(entry, scan.label.path)
+
+    def shifting_indices(self) -> list[int]:
+        """The palette indices that stand for other colours in other files, as after a PNG optimiser."""
+        # Two tools may also paint the same indices differently. Then no colour moves, and absent classes leave gaps.
+        if not self.gapless and len({color for _, color in self.entries}) == len(self.entries):
+            return []
+        return [index for index, count in Counter(index for index, _ in self.entries).items() if count > 1]
+
+    def scored(self, encoding: Encoding) -> int:
+        return sum(count for symbol, count in self.pixels.items() if encoding.class_of(symbol) != IGNORE)
+
+
+def _count(tally: dict[str, tuple[int, Scan]], name: str, scan: Scan) -> None:
+    count, first = tally.get(name, (0, scan))
+    # A file that holds 255 makes the better example, since only train ids use that value.
+    tally[name] = count + 1, (scan if has_255(scan) and not has_255(first) else first)
+
+
+def has_255(scan: Scan) -> bool:
+    return any(value == IGNORE for (value, _), _ in scan.symbols)
