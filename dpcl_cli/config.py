@@ -48,6 +48,8 @@ class Photometric(Section):
 class Geometric(Section):
     size: Side = 768
     """Side of the square training crop."""
+    height: Side | None = None
+    """The height that a frame has at scale 1. Default: its own."""
     min_scale: Scale = 0.5
     """Smallest factor by which a frame is scaled before it is cropped."""
     max_scale: Scale = 2.0
@@ -73,6 +75,8 @@ class Training(Section):
     """Learning rate."""
     lr_power: Weight
     """Power of the polynomial decay of the rate; 0 keeps it constant."""
+    lr_ramp_steps: CountOrZero = 0
+    """First steps, over which the rate rises from 0."""
     weight_decay: Weight = 5e-4
     """Weight decay."""
     augment: bool = True
@@ -163,14 +167,20 @@ class Seg(Training):
     """`pyramid` suits small crops: an undilated backbone, ASPP rates 1, 2, 3, and a skip from every stride."""
     decoder_width: Width = 256
     """Channels of ASPP and of the feature map z."""
+    detail_width: Annotated[int, Field(ge=0, le=256)] = 0
+    """Channels of a head that refines the output to every pixel, for thin things; 0 leaves it at z's stride."""
     aux_weight: Weight = 0.4
     """Weight of the auxiliary head's cross-entropy."""
+    dice_weight: Weight = 0
+    """Weight of the Dice loss, which scores each class's overlap whatever its size."""
     optimizer: Literal["sgd", "adamw"] = "sgd"
     """SGD with momentum 0.9, or AdamW."""
     head_lr_factor: Positive = 1
     """The head learns this many times faster than the backbone."""
     frozen_stages: CountOrZero = 0
     """Leading stages of the backbone (blocks, for a transformer) that keep their weights and statistics."""
+    adapter_rank: Annotated[int, Field(ge=0, le=256)] = 0
+    """Freeze the other stages too, and train low-rank adapters of this rank on them; 0 trains their weights."""
     frozen_statistics: bool = False
     """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5

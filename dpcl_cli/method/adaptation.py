@@ -1,6 +1,7 @@
 """Test-time adaptation: its loss, from the model's own pseudo-labels, and its step on the image."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dpcl_cli.config import Tta
@@ -17,7 +18,7 @@ def adaptation_loss(z: Tensor, probabilities: Tensor, settings: Tta, generator: 
     """The loss of one image under `settings.mode`."""
     if settings.mode in ("e", "tent"):
         return entropy_bits(probabilities)
-    pseudo_labels = probabilities.detach().argmax(1).flatten()
+    pseudo_labels = F.interpolate(probabilities.detach(), z.shape[2:], mode="nearest-exact").argmax(1).flatten()
     no_hard = torch.zeros_like(pseudo_labels, dtype=torch.bool)
     chosen, valid = sample_pixels(pseudo_labels, no_hard, probabilities.shape[1], settings.pixels, 0, generator)
     valid &= valid.sum(1, keepdim=True) >= min(settings.min_pixels or SMALLEST_CLASS[settings.mode], settings.pixels)

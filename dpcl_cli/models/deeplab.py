@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dpcl_cli.models.layers import resize
@@ -15,7 +16,7 @@ LOW_LEVEL_WIDTH = 48
 class Segmentation(NamedTuple):
     z: Tensor
     logits: Tensor
-    """At z's size."""
+    """At z's size, or from a detail head at the image's."""
     aux_logits: Tensor | None
     """In training only."""
 
@@ -42,6 +43,27 @@ class Aspp(nn.Module):
         return self.merge(torch.cat([pooled.contiguous(memory_format=torch.channels_last), *maps], 1))
 
 
+class DetailHead(nn.Module):
+    """A correction to the upsampled logits of each pixel, from the image itself and z.
+
+    It works at half the size, on the four pixels of a square at once, and starts as no correction.
+    """
+
+    def __init__(self, z_width: int, width: int, class_count: int) -> None:
+        super().__init__()
+        self.from_image = nn.Sequential(nn.Conv2d(3, width, 6, 2, padding=2, bias=False), nn.BatchNorm2d(width))
+        self.from_z = nn.Conv2d(z_width, width, 1)
+        output = nn.Conv2d(width, 4 * class_count, 1)
+        for parameter in output.parameters():
+            nn.init.zeros_(parameter)
+        self.refine = nn.Sequential(nn.ReLU(inplace=True), *_conv_norm_relu(width, width, 3), output)
+
+    def forward(self, image: Tensor, z: Tensor) -> Tensor:
+        edges = self.from_image(F.pad(image, (0, 1, 0, 1), mode="replicate"))  # so that an odd side is covered
+        squares = self.refine(edges + resize(self.from_z(z), edges.shape[2:], align_corners=False))
+        return F.pixel_shuffle(squares, 2)[:, :, : image.shape[2], : image.shape[3]]
+
+
 class DeepLabV3Plus(nn.Module):
     """Takes images in [-1, 1]. With `normalise`, it first brings them to the statistics that the trunk expects.
 
@@ -53,7 +75,9 @@ class DeepLabV3Plus(nn.Module):
     prototypes: Tensor
     prototype_batches: Tensor
 
-    def __init__(self, trunk: Trunk, class_count: int, width: int, normalise: bool, pyramid: bool) -> None:
+    def __init__(
+        self, trunk: Trunk, class_count: int, width: int, normalise: bool, pyramid: bool, detail_width: int = 0
+    ) -> None:
         super().__init__()
         mean, std = torch.tensor([trunk.mean, trunk.std] if normalise else [(0.5,) * 3] * 2)[:, :, None, None]
         self.register_buffer("input_gain", 0.5 / std)
@@ -83,9 +107,13 @@ class DeepLabV3Plus(nn.Module):
                 nn.init.kaiming_normal_(conv.weight, nonlinearity="relu")
                 if conv.bias is not None:
                     nn.init.zeros_(conv.bias)
+        self.detail = DetailHead(width, detail_width, class_count) if detail_width else None
 
     def feature_side(self, image_side: int) -> int:
         return (image_side + self.trunk.low_stride - 1) // self.trunk.low_stride
+
+    def output_side(self, image_side: int) -> int:
+        return image_side if self.detail else self.feature_side(image_side)
 
     def resize(self, x: Tensor, size: tuple[int, ...]) -> Tensor:
         """As the network resizes its own maps; so must its outputs be."""
@@ -102,4 +130,7 @@ class DeepLabV3Plus(nn.Module):
             context = skip(stages[int(stage)]) + self.resize(context, stages[int(stage)].shape[2:])
         z = self.decoder(torch.cat([low, self.resize(context, size)], 1))
         aux_logits = self.auxiliary(stages[self.trunk.aux_stage]) if self.training else None
-        return Segmentation(z, self.classifier(z), aux_logits)
+        logits = self.classifier(z)
+        if self.detail:
+            logits = self.resize(logits, image.shape[2:]) + self.detail(image, z)
+        return Segmentation(z, logits, aux_logits)

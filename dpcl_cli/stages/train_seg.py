@@ -12,6 +12,7 @@ from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
 from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk, weights_file
 from dpcl_cli.errors import DpclError
+from dpcl_cli.models.adapters import add_adapters
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.freezing import freeze_stages
 from dpcl_cli.progress import say
@@ -77,6 +78,8 @@ def _initial_network(plan: Plan, source: Dataset) -> DeepLabV3Plus:
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
     freeze_stages(trunk, settings.frozen_stages, trunk.window or 64)
+    if settings.adapter_rank and not add_adapters(trunk, settings.adapter_rank):
+        raise DpclError("seg.frozen_stages leaves no layer for adapters. Lower it, or set seg.adapter_rank=0.")
     return build_segmenter(trunk, settings, len(source.classes), projected=settings.ssdp.lower() != "none")
 
 

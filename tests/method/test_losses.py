@@ -115,5 +115,5 @@ def test_sampling_keeps_the_hard_share_and_fills_up(seed):
 def test_cross_entropy_is_torchs_and_zero_on_void():
     logits, weights, labels = torch.randn(2, K, 9, 16), torch.rand(K), torch.from_numpy(random_labels(0)).long()
     expected = F.cross_entropy(logits, labels, weights, ignore_index=255)
-    torch.testing.assert_close(losses.cross_entropy(logits, labels, weights), expected)
+    torch.testing.assert_close(losses.cross_entropy(logits.log_softmax(1), labels, weights), expected)
     assert losses.cross_entropy(logits, torch.full_like(labels, 255), weights) == 0

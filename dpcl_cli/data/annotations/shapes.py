@@ -20,7 +20,7 @@ warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning
 
 
 class Shape(NamedTuple):
-    index: int
+    class_index: int
     encoded: Any
     is_crowd: bool = False
 
@@ -66,8 +66,10 @@ def _length(compressed: Any) -> int:
 def paint(shapes: Iterable[Shape], size: tuple[int, int], background: int) -> np.ndarray:
     """Ignored regions lie lowest, then crowds. Of two other shapes, the smaller lies on top."""
     label = np.full(size, background, np.uint8, order="F")
-    for shape in sorted(shapes, key=lambda it: (it.index != IGNORE, not it.is_crowd, -int(runs.area(it.encoded)))):
-        np.copyto(label, shape.index, "unsafe", where=runs.decode(shape.encoded).view(bool))
+    for shape in sorted(
+        shapes, key=lambda it: (it.class_index != IGNORE, not it.is_crowd, -int(runs.area(it.encoded)))
+    ):
+        np.copyto(label, shape.class_index, "unsafe", where=runs.decode(shape.encoded).view(bool))
     return np.ascontiguousarray(label)
 
 

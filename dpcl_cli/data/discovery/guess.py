@@ -62,7 +62,7 @@ def guess_layout(root: Path, files: Sequence[str] | None = None) -> Guess | None
                     counts[patterns] = _pair_count(root, *patterns)
     ranked = sorted(
         (each for each in counts if counts[each]),
-        key=lambda each: _merit(*each, counts[each], max(counts.values())),
+        key=lambda each: _merit(each[0], each[1], counts[each], max(counts.values())),
         reverse=True,
     )
     if not ranked:

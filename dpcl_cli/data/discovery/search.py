@@ -122,12 +122,12 @@ def _several(request: Request, places: list[Export]) -> Refusal:
     cause = f"{request.path} holds several folders that could be the {request.kind} dataset: "
     cause += f"{', '.join(map(str, names[:8]))}."
     shapes = {
-        (len(name.parts), *(part.folder for part in (*p.images, *p.labels)))
+        (len(name.parts), tuple(part.folder for part in (*p.images, *p.labels)))
         for name, p in zip(names, places, strict=True)
     }
-    depth, *folders = shapes.pop()
+    depth, folders = shapes.pop()
     if not shapes and places[0].format == "folder" and len(folders) == 2:
-        images, labels = ("*/" * int(depth) + str(folder) for folder in folders)
+        images, labels = ("*/" * depth + folder for folder in folders)
         return Refusal(cause, "Name one of them, or read all as one", images=images, labels=labels)
     return Refusal(cause, "Name one of them", path=places[0].root)
 

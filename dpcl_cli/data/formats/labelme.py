@@ -36,7 +36,8 @@ def find(root: Path, given: Given) -> Export | None:
     for stem, path in by_stem.items():
         by_name[Path(stem).name] = None if Path(stem).name in by_name else path
     pictured = {folder_of(path) for path in by_stem.values()}
-    pairs, skipped, names = {}, {}, set()
+    pairs: dict[str, Pair] = {}
+    skipped, names = {}, set()
     for file in files:
         try:
             document = read_json_file(root / file, MAX_BYTES)

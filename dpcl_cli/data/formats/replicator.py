@@ -33,7 +33,8 @@ def find(root: Path, given: Given) -> Export | None:
             frames.setdefault((named[1], named[3]), {})[named[2]] = path
     if given.labels or not any("semantic_segmentation_labels" in files for files in frames.values()):
         return None
-    pairs, skipped, colors = [], {}, {}
+    pairs, skipped = [], {}
+    colors: dict[str, int | None] = {}
     for files in frames.values():
         if len(files) < 3:
             reason = "the label has no image" if "rgb" not in files else NO_LABEL
@@ -63,7 +64,7 @@ def find(root: Path, given: Given) -> Export | None:
 
 def _legend(path: Path) -> dict[int, tuple[str, int | None]]:
     """The name and the colour of each value. A key is "(r, g, b, a)", or a number."""
-    legend = {}
+    legend: dict[int, tuple[str, int | None]] = {}
     with malformed(path):
         for key, semantics in read_json_file(path, MAX_BYTES).items():
             numbers = [int(number) for number in re.findall(r"\d+", key)]

@@ -18,7 +18,8 @@ STEPS = "sequence.*/*.frame_data.json"
 def find(root: Path, given: Given) -> Export | None:
     if not (parts := match(root, STEPS, f"{SPLIT}/{STEPS}")):
         return None
-    pairs, skipped, names = [], {}, {}
+    pairs, skipped = [], {}
+    names: dict[int, str] = {}
     for file in (path for part in parts for path in part.paths(root, (".json",))):
         try:
             with malformed(root / file):

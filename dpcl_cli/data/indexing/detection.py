@@ -107,6 +107,8 @@ def _choose(survey: Survey, inventory: Inventory) -> Encoding:
 def _in_rising_order(survey: Survey, inventory: Inventory) -> Encoding | None:
     """As many numbers as classes, such as 0 and 255. A legend's own numbers count only if they are just its order."""
     classes, values = inventory.description.classes, {value for value, _ in survey.pixels}
+    if in_red := is_in_red(survey.pixels):
+        values = {(color or 0) >> 16 for _, color in survey.pixels}
     if inventory.description.encoding or classes == CITYSCAPES_CLASSES or inventory.place.draw:
         return None
     numbers = sorted(value for value in values if value is not None)
@@ -115,7 +117,8 @@ def _in_rising_order(survey: Survey, inventory: Inventory) -> Encoding | None:
         return None
     spelled = ", ".join(f"{value} is {name}" for value, name in zip(numbers, classes, strict=True))
     inventory.findings.notes.append(f"The labels hold a value for each class, taken in rising order: {spelled}.")
-    return Encoding("map", {value: index for index, value in enumerate(numbers)}, ignores_rest=True)
+    rising = Encoding("map", {value: index for index, value in enumerate(numbers)}, ignores_rest=True)
+    return rising.in_red() if in_red else rising
 
 
 def _most_plausible(fitting: list[Encoding], survey: Survey, inventory: Inventory) -> Encoding:

@@ -135,7 +135,8 @@ def _keep_scored(
             findings.resized += [shown] * scan.resized
         else:
             findings.skip(shown, "the label has no scored pixel")
-    totals, painted = dict.fromkeys(classes, 0), {}
+    totals = dict.fromkeys(classes, 0)
+    painted: dict[str, Any] = {}
     for symbol, count in symbols.most_common():
         if (index := encoding.class_of(symbol)) != IGNORE:
             totals[classes[index]] += count
@@ -181,7 +182,7 @@ def _write_index(path: Path, pairs: list[Pair], journal: Journal, encoding: Enco
     with atomic_file(path) as file:
         for pair in pairs:
             scan = journal[pair]
-            record = {
+            record: dict[str, Any] = {
                 "split": pair.split,
                 "group": pair.group,
                 "image": scan.image._asdict(),

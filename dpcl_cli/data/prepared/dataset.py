@@ -125,7 +125,7 @@ class Dataset:
         if self.kind != "demo" and not any(folder.is_dir() for folder in folders):
             raise DpclError(
                 f"The dataset {self.name} is no longer at {self.root}. "
-                f"If it has moved, trained versions stay valid after: {self._command('NEW_PATH')}"
+                f"If it has moved, trained versions stay valid after:\n{self._command('NEW_PATH')}"
             )
         try:
             for frame in frames:
@@ -137,7 +137,7 @@ class Dataset:
 
     def _changed(self, cause: str, undo: str = "Restore it") -> DpclError:
         path = (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
-        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now: {self._command(path)}")
+        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now:\n{self._command(path)}")
 
     def _command(self, path: str) -> str:
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]

@@ -24,7 +24,7 @@ class Crop:
         cls, shape: tuple[int, int], settings: Geometric, rng: np.random.Generator, point: tuple[int, int] | None = None
     ) -> "Crop":
         """A random crop of a frame with this `shape`, which contains `point` (y, x) if one is given."""
-        scale = rng.uniform(settings.min_scale, settings.max_scale)
+        scale = rng.uniform(settings.min_scale, settings.max_scale) * ((settings.height or shape[0]) / shape[0])
         corner = []
         for axis, side in enumerate(shape):
             scaled_side = max(int(side * scale), 1)

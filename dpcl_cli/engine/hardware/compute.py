@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
-from dpcl_cli.engine.hardware.cpu_depthwise import FastDepthwiseBackward
+from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import available_cores
 
@@ -43,10 +43,10 @@ class Compute:
     def autocast(self) -> Iterator[None]:
         """The context for a network's forward pass."""
         kind = "cuda" if self.device.type == "cuda" else "cpu"
-        backward_on_cpu = self.device.type == "cpu" and torch.is_grad_enabled()
+        eager_on_cpu = self.device.type == "cpu" and not torch.compiler.is_exporting()
         with (
             torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32),
-            FastDepthwiseBackward() if backward_on_cpu else nullcontext(),
+            FastCpuKernels() if eager_on_cpu else nullcontext(),
         ):
             yield
 

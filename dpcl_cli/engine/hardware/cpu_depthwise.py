@@ -1,31 +1,31 @@
 """A fast backward pass for depthwise convolutions on the CPU.
 
-oneDNN has tuned kernels for every depthwise forward pass, but backwards only for plain 3×3 ones. The others are ten
-times slower, and in bfloat16 torch 2.14 gives a wrong weight gradient for a dilated one on a large map. Both gradients
-are convolutions themselves, so here they go through the forward kernel.
+oneDNN has tuned kernels for every depthwise forward pass, but backwards only for plain 3×3 ones, and in bfloat16 only
+at stride 1. The others are ten times slower, and in bfloat16 torch 2.14 gives a wrong weight gradient for a dilated one
+on a large map. Both gradients are convolutions themselves, so here they go through the forward kernel.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 
-class FastDepthwiseBackward(TorchFunctionMode):
-    """Within this context, such convolutions take the fast way, whichever library's module calls them."""
-
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.conv2d and len(args) == 7 and not isinstance(args[4], str):
-            x, weight, bias, stride, padding, dilation, groups = args
-            plain = weight.shape[2:] == (3, 3) and tuple(dilation) == (1, 1) and tuple(padding) == (1, 1)
-            if 1 < groups == len(weight) == x.shape[1] and not plain and (x.requires_grad or weight.requires_grad):
-                dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
-                y = _Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding, dilation)
-                return y if bias is None else y + bias.to(dtype)[:, None, None]
-        return func(*args, **(kwargs or {}))
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Any) -> Tensor:
+    """`torch.conv2d` with all of its arguments."""
+    stride, padding, dilation, groups = geometry
+    if (
+        1 < groups == len(weight) == x.shape[1]
+        and torch.is_grad_enabled()
+        and (x.requires_grad or weight.requires_grad)
+    ):
+        dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
+        plain = weight.shape[2:] == (3, 3) and tuple(dilation) == (1, 1) and tuple(padding) == (1, 1)
+        if not isinstance(padding, str) and not (plain and (dtype == torch.float32 or tuple(stride) == (1, 1))):
+            y = _Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding, dilation)
+            return y if bias is None else y + bias.to(dtype)[:, None, None]
+    return torch.conv2d(x, weight, bias, *geometry)
 
 
 class _Depthwise(torch.autograd.Function):

@@ -84,7 +84,7 @@ class Predictor:
 
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:
-        """The fused prediction at z's size."""
+        """The fused prediction, at the size of the network's output."""
         straight = self._blend_windows(image, network)
         if not self.settings.flip:
             return straight
@@ -103,18 +103,20 @@ class Predictor:
             image = F.pad(image, (0, side - width, 0, side - height), value=-1)
         with self.compute.autocast():
             z, logits, _ = network(image)
-        kept = (..., slice(self.network.feature_side(height)), slice(self.network.feature_side(width)))
-        return z[kept], fused_probabilities(z[kept], logits[kept], self.prototypes)
+        if side:
+            z = z[..., : self.network.feature_side(height), : self.network.feature_side(width)]
+            logits = logits[..., : self.network.output_side(height), : self.network.output_side(width)]
+        return z, fused_probabilities(z, logits, self.prototypes)
 
     def _blend_windows(self, image: Tensor, network: Network) -> Tensor:
         parts = self._windows(image)
         if len(parts) == 1:
             return self._segment(image, network)[1]
-        at_z = self.network.feature_side
-        total = image.new_zeros(1, len(self.network.prototypes), at_z(image.shape[2]), at_z(image.shape[3]))
+        at = self.network.output_side
+        total = image.new_zeros(1, len(self.network.prototypes), at(image.shape[2]), at(image.shape[3]))
         for rows, columns in parts:
             part = self._segment(image[:, :, rows, columns], network)[1]
-            region = total[:, :, at_z(rows.start) : at_z(rows.stop), at_z(columns.start) : at_z(columns.stop)]
+            region = total[:, :, at(rows.start) : at(rows.stop), at(columns.start) : at(columns.stop)]
             region += part * fade(part.shape[2], part.shape[3], part.device)
         return total / total.sum(1, keepdim=True)
 

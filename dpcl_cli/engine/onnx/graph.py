@@ -28,7 +28,7 @@ class _Traceable(Predictor):
             return self._segment(batch, network)[1]
 
         side = self.network.trunk.window
-        return blend_windows(image, segment, side, self.network.feature_side) if side else segment(image)
+        return blend_windows(image, segment, side, self.network.output_side) if side else segment(image)
 
 
 class _Graph(nn.Module):

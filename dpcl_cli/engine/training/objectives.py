@@ -12,7 +12,7 @@ from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.trainer import Batch, Terms
-from dpcl_cli.method.losses import cross_entropy
+from dpcl_cli.method.losses import cross_entropy, dice
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
 from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
@@ -88,13 +88,16 @@ class SegmenterObjective:
             z, logits, aux_logits = forward(image)
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
+        # With the classes outermost, the softmax runs over whole rows of pixels at once.
+        log_probabilities = self.network.resize(logits.float(), labels.shape[1:]).contiguous().log_softmax(1)
         terms = {
-            "ce": cross_entropy(
-                self.network.resize(logits.float(), labels.shape[1:]), labels.long(), self.class_weights
-            ),
-            "aux": cross_entropy(aux_logits, aux_labels.long(), self.class_weights),
+            "ce": cross_entropy(log_probabilities, labels.long(), self.class_weights),
+            "aux": cross_entropy(aux_logits.float().log_softmax(1), aux_labels.long(), self.class_weights),
         }
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
+        if self.settings.dice_weight:
+            terms["dice"] = dice(log_probabilities, labels.long())
+            total = total + self.settings.dice_weight * terms["dice"]
         if self.settings.contrast.enabled and step >= self.warmup_steps:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             terms, total = terms | contrastive, total + weighted_sum(contrastive, self.settings.contrast)
@@ -107,7 +110,7 @@ class SegmenterObjective:
             z,
             batch["feature_label"].long(),
             batch["instances"].long(),
-            logits.argmax(1),
+            F.interpolate(logits.detach(), z.shape[2:], mode="nearest").argmax(1),
             Prototypes(network.prototypes, network.prototype_batches),
             momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
             settings,

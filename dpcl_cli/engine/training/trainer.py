@@ -46,7 +46,8 @@ class Trainer:
         self.scaler = torch.GradScaler(compute.device.type, enabled=compute.dtype == torch.float16)
 
     def rate_factor(self, step: int) -> float:
-        return (1 - step / self.objective.settings.steps) ** self.objective.settings.lr_power
+        settings = self.objective.settings
+        return min((step + 1) / (settings.lr_ramp_steps + 1), 1) * (1 - step / settings.steps) ** settings.lr_power
 
     def step(self, batch: Batch, step: int) -> Terms:
         """Train on this process's share of a batch. Steps count from 0."""

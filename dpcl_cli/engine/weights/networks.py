@@ -25,7 +25,8 @@ def build_projector(settings: Ssdp) -> Projector:
 def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bool) -> DeepLabV3Plus:
     # As in the release, the paper's trunks read the projector's output as it is.
     normalise = not (projected and settings.backbone in PAPER_TRUNKS)
-    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid=settings.decoder == "pyramid")
+    pyramid = settings.decoder == "pyramid"
+    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid, settings.detail_width)
 
 
 def weights_file(settings: Seg) -> Path | None:

@@ -13,6 +13,7 @@ from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.trainer import Objective, Trainer
 from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.errors import DpclError, require_extra
+from dpcl_cli.models.adapters import merged_state
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import WEIGHTS, Version
@@ -47,7 +48,7 @@ def fit(
     say(f"Training {version} for {objective.settings.steps:,} steps on {world.size} × {world.compute}.")
     trainer = Trainer(objective, world, plan.settings.seed, runtime.compile)
     last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime).run()
-    world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(saved.state_dict())))
+    world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))
     return {"steps": objective.settings.steps, **{name: last[name] for name in ("loss", "val_miou") if name in last}}
 
 

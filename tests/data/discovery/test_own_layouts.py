@@ -33,13 +33,15 @@ def assert_pairs_are_right(dpcl, result):
     frames = [frame for split in dataset.splits.values() for frame in split]
     assert len(frames) == len(LABELS)
     for frame in frames:
-        assert np.abs(dataset.read_image(frame).astype(int) - exports.photo(dataset.read_label(frame))).mean() < 22
+        image = dataset.read_image(frame).astype(int)
+        nearest = min(LABELS.values(), key=lambda label: np.abs(image - exports.photo(label)).mean())
+        assert (dataset.read_label(frame) == nearest).all()
     dataset.check_unchanged(frames)
 
 
 @pytest.mark.parametrize(("image", "label", "images", "labels"), LAYOUTS)
 def test_three_options_read_any_layout(dpcl, root, image, label, images, labels):
-    write_masks(root, LABELS, image, label, lambda it: it * 80)
+    write_masks(root, LABELS, image, label, lambda it: it * 70)
     result = dpcl("prepare", "folder", root, "--images", images, "--labels", labels, *CLASSES)
     assert result["class_pixels"] == counts(LABELS)
     assert result["splits"] == ({"train": 6, "val": 2} if "{split}" in image else {"val": 8})
@@ -48,7 +50,7 @@ def test_three_options_read_any_layout(dpcl, root, image, label, images, labels)
 
 @pytest.mark.parametrize(("image", "label"), [layout[:2] for layout in LAYOUTS])
 def test_without_them_the_refusal_finds_them(dpcl, root, image, label):
-    result = dpcl.follows("prepare", "folder", write_masks(root, LABELS, image, label, lambda it: it * 80))
+    result = dpcl.follows("prepare", "folder", write_masks(root, LABELS, image, label, lambda it: it * 70))
     assert list(result["class_pixels"].values()) == list(counts(LABELS).values())
     assert_pairs_are_right(dpcl, result)
 

@@ -6,7 +6,7 @@ from safetensors.torch import save_file
 from torch.utils.flop_counter import FlopCounterMode
 
 from dpcl_cli.config import Geometric, Seg, Ssdp
-from dpcl_cli.engine.hardware.cpu_depthwise import FastDepthwiseBackward
+from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
@@ -133,7 +133,7 @@ def test_fast_depthwise_gradients_equal_torchs_in_float32(side, kernel, stride, 
     torch.manual_seed(0)
     conv = torch.nn.Conv2d(16, 16, kernel, stride, padding, dilation, groups=16)
     x = torch.randn(2, 16, side, side + 1).contiguous(memory_format=torch.channels_last).requires_grad_()
-    with FastDepthwiseBackward(), torch.autocast("cpu", torch.bfloat16, enabled=dtype == torch.bfloat16):
+    with FastCpuKernels(), torch.autocast("cpu", torch.bfloat16, enabled=dtype == torch.bfloat16):
         fast = conv(x)
     assert "Depthwise" in fast.grad_fn.next_functions[0][0].name()
     ours, expected = (torch.autograd.grad(F.silu(y).sum(), [x, *conv.parameters()]) for y in (fast, conv(x)))

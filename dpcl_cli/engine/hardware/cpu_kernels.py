@@ -1,0 +1,39 @@
+"""Faster ways to the same result, for operations whose CPU kernels are slow in the form that networks call them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from dpcl_cli.engine.hardware.cpu_depthwise import convolve
+
+MAX_WINDOW_TOKENS = 576
+
+
+class FastCpuKernels(TorchFunctionMode):
+    """Within this context they take those ways, whichever library's module calls them."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.conv2d and len(args) == 7:
+            return convolve(*args)
+        if func is F.gelu and args[0].ndim == 4 and args[0].stride(1) == 1:
+            # Only a tensor that looks contiguous gets oneDNN's kernel.
+            return func(args[0].permute(0, 2, 3, 1), **kwargs).permute(0, 3, 1, 2)
+        if func is F.scaled_dot_product_attention and len(args) == 3 and _is_biased_window(args[1], kwargs):
+            return _attend(args[0], args[1], args[2], kwargs["attn_mask"])
+        return func(*args, **kwargs)
+
+
+def _is_biased_window(key: Tensor, options: dict[str, Any]) -> bool:
+    bias, others = options.get("attn_mask"), (value for name, value in options.items() if name != "attn_mask")
+    return bias is not None and bias.is_floating_point() and key.shape[-2] <= MAX_WINDOW_TOKENS and not any(others)
+
+
+def _attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
+    """torch's fallback works in float32, and searches each row for being wholly masked, which no window's is."""
+    scores = (query * query.shape[-1] ** -0.5) @ key.transpose(-1, -2)
+    return scores.add_(bias.to(scores.dtype)).softmax(-1) @ value
