@@ -158,7 +158,7 @@ class Seg(Training):
     lr: Positive = 1e-3
     lr_power: Weight = 0.9
     backbone: str = "resnet50"
-    """`resnet50`, `mobilenetv2`, `shufflenetv2` or `timm:NAME`."""
+    """`resnet50`, `mobilenetv2`, `shufflenetv2`, `timm:NAME`, `timm:hf-hub:OWNER/NAME` or `timm:local-dir:PATH`."""
     weights: str = "imagenet"
     """The backbone's first weights: `imagenet` (its published ones), `none` or a file."""
     ssdp: str = "auto"
@@ -195,7 +195,7 @@ class Seg(Training):
     def _check_backbone(cls, name: str) -> str:
         if name.lower() in PAPER_BACKBONES:
             return name.lower()
-        if not re.fullmatch(r"timm:\S+", name):
+        if not re.fullmatch(r"timm:\S.*", name):
             raise ValueError(f"choose {', '.join(PAPER_BACKBONES)} or timm:NAME")
         return name
 

@@ -33,7 +33,7 @@ def dice(log_probabilities: Tensor, labels: Tensor) -> Tensor:
     hits = probabilities.gather(1, classes[:, None])[:, 0] * labelled
     zeros = probabilities.new_zeros(len(labels), class_count)
     overlap, truth = (zeros.scatter_add(1, classes, part).sum(0) for part in (hits, labelled))
-    predicted = (labelled[:, None] @ probabilities.mT).sum((0, 1))
+    predicted = (probabilities * labelled[:, None]).sum((0, 2))
     return masked_mean(1 - 2 * overlap / (predicted + truth).clamp_min(1), truth > 0)
 
 

@@ -122,9 +122,7 @@ class DeepLabV3Plus(nn.Module):
     def forward(self, image: Tensor) -> Segmentation:
         stages = self.trunk(image * self.input_gain + self.input_offset)
         size = (self.feature_side(image.shape[2]), self.feature_side(image.shape[3]))
-        low = self.low_level(stages[self.trunk.low_stage])
-        if torch.compiler.is_exporting() or low.shape[2:] != size:
-            low = self.resize(low, size)
+        low = self.resize(self.low_level(stages[self.trunk.low_stage]), size)
         context = self.aspp(stages[-1])
         for stage, skip in self.skips.items():
             context = skip(stages[int(stage)]) + self.resize(context, stages[int(stage)].shape[2:])

@@ -60,6 +60,8 @@ class FewOutputConv(ReflectingConv):
 
 
 def resize(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
+    if not torch.compiler.is_exporting() and x.shape[2:] == tuple(size):
+        return x
     # CUDA's backward pass adds up in the tensor's own type, so there autocast is right to raise it.
     with nullcontext() if x.is_cuda and x.requires_grad else _own_precision(x):
         return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)

@@ -1,33 +1,59 @@
 """Any timm network that gives feature maps, as a trunk."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import timm
 import torch
+import torch.nn.functional as F
+from timm.models._features import FeatureGetterNet
 from torch import Tensor
 
 from dpcl_cli.models.layers import resize
 from dpcl_cli.models.trunks import Trunk
 
 
-class TimmTrunk(Trunk):
-    """If `dilated`, at output stride 16 where it can be. A network with position embeddings gets a `window`."""
+@dataclass(frozen=True)
+class Blueprint:
+    """How a network is built and fed. A version records it, so that loading takes neither the hub nor a trial."""
 
-    def __init__(
-        self, name: str, crop_size: int, dilated: bool, pretrained: bool = False, file: str | None = None
-    ) -> None:
+    architecture: str
+    mean: list[float]
+    std: list[float]
+    options: dict[str, Any] = field(default_factory=dict)
+    """For `timm.create_model`."""
+    final_norm: bool = False
+    """Pass each block's output through a transformer's last norm, which tames its few very large activations."""
+    multiple: int = 1
+    smallest: int = 1
+    """An image is padded until its sides are a `multiple`, and at least the `smallest`."""
+    window: int | None = None
+    input_size: int | None = None
+    """A network that takes only one size gets windows of the image, resized to that size."""
+
+
+class NormedFeatures(FeatureGetterNet):  # type: ignore[misc]
+    """timm's wrapper deletes the last norm unless it is told to keep it at once."""
+
+    def __init__(self, model: Any, **options: Any) -> None:
+        super().__init__(model, norm=True, **options)
+
+
+class TimmTrunk(Trunk):
+    blueprint: Blueprint
+
+    def __init__(self, blueprint: Blueprint, source: str | None = None, file: str | None = None) -> None:
+        """With the weights that timm has under the name `source`, or in their place those of `file`."""
         super().__init__()
-        config = timm.models.get_pretrained_cfg(name)
-        self.mean, self.std = config.mean, config.std
-        options: dict[str, Any] = {"features_only": True, "pretrained": pretrained}
+        self.blueprint, self.window = blueprint, blueprint.window
+        self.mean, self.std = tuple(blueprint.mean), tuple(blueprint.std)
+        options = {"features_only": True, "pretrained": source is not None, **blueprint.options}
         if file:
             # Through timm's own loader, which renames keys and resamples position embeddings.
             options["pretrained_cfg_overlay"] = {"file": file, "custom_load": False}
-        if config.fixed_input_size:
-            self.window = crop_size
-            self.network, self.input_size = _create_fixed_size(name, crop_size, config.input_size[-1], options)
-        else:
-            self.network = _create_dilated(name, options) if dilated else timm.create_model(name, **options)
+        if blueprint.final_norm:
+            options["feature_cls"] = NormedFeatures
+        self.network = timm.create_model(source or blueprint.architecture, **options)
 
         self.channels = tuple(self.network.feature_info.channels())
         self.strides = strides = tuple(self.network.feature_info.reduction())
@@ -39,27 +65,23 @@ class TimmTrunk(Trunk):
         self.aux_stage = max(len(strides) - 2, 0)
 
     def forward(self, x: Tensor) -> list[Tensor]:
-        if self.window and self.window != self.input_size:
-            x = resize(x, (self.input_size, self.input_size), align_corners=False)
+        blueprint, (height, width) = self.blueprint, x.shape[2:]
+        if blueprint.input_size:
+            return self._stages(resize(x, (blueprint.input_size,) * 2, align_corners=False))
+        if blueprint.multiple == blueprint.smallest == 1:
+            return self._stages(x)
+        below, right = (self._padded(side) - side for side in (height, width))
+        stages = self._stages(F.pad(x, (0, right, 0, below), mode="replicate"))
+        return [
+            stage[:, :, : (height + stride - 1) // stride, : (width + stride - 1) // stride]
+            for stage, stride in zip(stages, self.strides, strict=True)
+        ]
+
+    def _padded(self, side: int) -> int:
+        multiple, smallest = self.blueprint.multiple, self.blueprint.smallest
+        steps = (side + multiple - 1) // multiple
+        return multiple * (torch.sym_max(steps, -(-smallest // multiple)) if smallest > multiple else steps)
+
+    def _stages(self, x: Tensor) -> list[Tensor]:
         channels_last = getattr(self.network, "output_fmt", None) == "NHWC"
         return [output.permute(0, 3, 1, 2) if channels_last else output for output in self.network(x)]
-
-
-def _create_dilated(name: str, options: dict[str, Any]) -> Any:
-    try:
-        return timm.create_model(name, output_stride=16, **options)
-    except (AssertionError, TypeError):  # how timm's networks say that they cannot be dilated
-        return timm.create_model(name, **options)
-
-
-def _create_fixed_size(name: str, crop_size: int, native_size: int, options: dict[str, Any]) -> tuple[Any, int]:
-    """The network for the whole number of patches nearest to the crop, and its input size."""
-    with torch.device("meta"):
-        layout = timm.create_model(name)
-    strides = [stage["reduction"] for stage in layout.feature_info]
-    if len(set(strides)) > 1:
-        return timm.create_model(name, **options), native_size
-    size = max(round(crop_size / strides[0]), 1) * strides[0]
-    network = timm.create_model(name, img_size=size, out_indices=tuple(range(len(strides))), **options)
-    network.norm = True  # the last norm tames the few very large activations of a transformer's residual stream
-    return network, size

@@ -27,6 +27,8 @@ class Trunk(nn.Module):
     """The feature map z has one pixel for this many of the image, rounded up."""
     window: int | None = None
     """The side of the only input that the trunk takes, if it takes only one."""
+    blueprint: Any = None
+    """What it takes to build the same trunk again, where its name does not say all."""
     mean: tuple[float, ...] = IMAGENET_MEAN
     std: tuple[float, ...] = IMAGENET_STD
     network: Any

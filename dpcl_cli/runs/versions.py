@@ -139,8 +139,13 @@ def named_version(run: Run, stage: str, name: str) -> Version:
 
 
 @contextmanager
-def claim(run: Run, stage: str, settings: dict[str, Any], inputs: Inputs, **notes: Any) -> Iterator[Version]:
-    """The version for these settings and inputs: a finished one, or else one that is locked for writing."""
+def claim(
+    run: Run, stage: str, settings: dict[str, Any], inputs: Inputs, facts: dict[str, Any] | None = None, **notes: Any
+) -> Iterator[Version]:
+    """The version for these settings and inputs: a finished one, or else one that is locked for writing.
+
+    The `notes` are recorded at each attempt, and the `facts` only at the first.
+    """
     version = _matching_version(run, stage, settings, inputs)
     if version and version.finished:  # needs no lock, so a read-only run can answer
         yield version
@@ -152,7 +157,9 @@ def claim(run: Run, stage: str, settings: dict[str, Any], inputs: Inputs, **note
             version = _matching_version(run, stage, settings, inputs) or Version(run, stage, max(numbers) + 1)
             held.enter_context(run.lock(str(version), wait_seconds=0.5))  # `status` may be peeking at the lock
             if not version.finished:
-                _begin(version, {"settings": settings, "inputs": inputs, **notes})
+                first = (facts or {}) if version.record["state"] == "damaged" else version.record
+                kept = {key: first[key] for key in facts or () if key in first}
+                _begin(version, {"settings": settings, "inputs": inputs, **kept, **notes})
         yield version
 
 

@@ -1,5 +1,7 @@
 """Training the segmenter."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -31,7 +33,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     check_training(plan, "seg")
     _check_batch_norm(plan)
     source = open_source(plan, with_val=True)
-    network = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
+    fresh = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
+    facts = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
     identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
@@ -40,6 +43,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     styles = ensure_styles(plan, projector, exact)
 
     def work(version: Version) -> Outcome:
+        is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
+        network = fresh if is_as_begun else _initial_network(plan, source, version.record)
         projection = load_projection(projector, styles, world.compute, plan.settings.predict)
         paired = None
         if projector and projection.projector:
@@ -58,7 +63,7 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})
     if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
-    return plan.produce("seg", identity, inputs, work), styles
+    return plan.produce("seg", identity, inputs, work, **facts), styles
 
 
 def _check_batch_norm(plan: Plan) -> None:
@@ -71,10 +76,10 @@ def _check_batch_norm(plan: Plan) -> None:
         )
 
 
-def _initial_network(plan: Plan, source: Dataset) -> DeepLabV3Plus:
+def _initial_network(plan: Plan, source: Dataset, record: dict[str, Any] | None = None) -> DeepLabV3Plus:
     settings = plan.settings.seg
     torch.manual_seed(plan.settings.seed)
-    trunk = build_trunk(settings, pretrained=True)
+    trunk = build_trunk(settings, True, record)
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
     freeze_stages(trunk, settings.frozen_stages, trunk.window or 64)

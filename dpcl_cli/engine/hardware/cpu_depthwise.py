@@ -12,23 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Any) -> Tensor:
-    """`torch.conv2d` with all of its arguments."""
-    stride, padding, dilation, groups = geometry
-    if (
-        1 < groups == len(weight) == x.shape[1]
-        and torch.is_grad_enabled()
-        and (x.requires_grad or weight.requires_grad)
-    ):
-        dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
-        plain = weight.shape[2:] == (3, 3) and tuple(dilation) == (1, 1) and tuple(padding) == (1, 1)
-        if not isinstance(padding, str) and not (plain and (dtype == torch.float32 or tuple(stride) == (1, 1))):
-            y = _Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding, dilation)
-            return y if bias is None else y + bias.to(dtype)[:, None, None]
-    return torch.conv2d(x, weight, bias, *geometry)
-
-
-class _Depthwise(torch.autograd.Function):
+class Depthwise(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, *geometry: tuple[int, int]) -> Tensor:
         ctx.save_for_backward(x, weight)

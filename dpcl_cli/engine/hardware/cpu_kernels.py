@@ -1,4 +1,4 @@
-"""Faster ways to the same result, for operations whose CPU kernels are slow in the form that networks call them."""
+"""Other ways to the same result, for operations whose CPU kernels are slow or faulty as networks call them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from dpcl_cli.engine.hardware.cpu_depthwise import convolve
+from dpcl_cli.engine.hardware.cpu_depthwise import Depthwise
 
 MAX_WINDOW_TOKENS = 576
 
@@ -18,14 +18,28 @@ class FastCpuKernels(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func is torch.conv2d and len(args) == 7:
-            return convolve(*args)
+        if func is torch.conv2d and len(args) == 7 and torch.is_grad_enabled() and not isinstance(args[4], str):
+            return _convolve(*args)
         if func is F.gelu and args[0].ndim == 4 and args[0].stride(1) == 1:
             # Only a tensor that looks contiguous gets oneDNN's kernel.
             return func(args[0].permute(0, 2, 3, 1), **kwargs).permute(0, 3, 1, 2)
         if func is F.scaled_dot_product_attention and len(args) == 3 and _is_biased_window(args[1], kwargs):
             return _attend(args[0], args[1], args[2], kwargs["attn_mask"])
         return func(*args, **kwargs)
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Any) -> Tensor:
+    stride, padding, dilation, groups = geometry
+    if weight.shape[2:] == (1, 1) and max(stride) > 1 and not any(padding) and x.shape[1] % 16:
+        # With AVX-512, oneDNN's backward pass of such a convolution writes past the end of its buffer.
+        return torch.conv2d(x[:, :, :: stride[0], :: stride[-1]], weight, bias, 1, 0, 1, groups)
+    if 1 < groups == len(weight) == x.shape[1] and (x.requires_grad or weight.requires_grad):
+        dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
+        plain = weight.shape[2:] == (3, 3) and tuple(dilation) == tuple(padding) == (1, 1)
+        if not plain or (dtype != torch.float32 and max(stride) > 1):
+            y = Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding, dilation)
+            return y if bias is None else y + bias.to(dtype)[:, None, None]
+    return torch.conv2d(x, weight, bias, *geometry)
 
 
 def _is_biased_window(key: Tensor, options: dict[str, Any]) -> bool:

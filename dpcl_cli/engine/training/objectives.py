@@ -88,8 +88,7 @@ class SegmenterObjective:
             z, logits, aux_logits = forward(image)
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
-        # With the classes outermost, the softmax runs over whole rows of pixels at once.
-        log_probabilities = self.network.resize(logits.float(), labels.shape[1:]).contiguous().log_softmax(1)
+        log_probabilities = self._log_probabilities(logits, labels.shape[1:])
         terms = {
             "ce": cross_entropy(log_probabilities, labels.long(), self.class_weights),
             "aux": cross_entropy(aux_logits.float().log_softmax(1), aux_labels.long(), self.class_weights),
@@ -102,6 +101,12 @@ class SegmenterObjective:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             terms, total = terms | contrastive, total + weighted_sum(contrastive, self.settings.contrast)
         return {"loss": total, **terms}
+
+    def _log_probabilities(self, logits: Tensor, size: tuple[int, ...]) -> Tensor:
+        """Resizing is fastest with the classes innermost, and the softmax with them outermost, both ways."""
+        resized = self.network.resize(logits.float(), size)
+        resized.register_hook(lambda gradient: gradient.contiguous(memory_format=torch.channels_last))
+        return resized.contiguous().log_softmax(1)
 
     def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, steps_since_warmup: int) -> Terms:
         settings, network = self.settings.contrast, self.network

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from dpcl_cli.engine.weights.checkpoints import read_tensors
 from dpcl_cli.errors import DpclError
 
+WAYS_ON = "Pass --weights FILE with a copy of them, or --weights none to train from random weights."
+
 # The authors' checkpoints hold one NumPy scalar, under the name that NumPy 1 or 2 gave its constructor.
 _SCALAR = np.float64(0).__reduce__()[0]
 _HARMLESS: list[Any] = [

@@ -1,21 +1,18 @@
 """Networks from settings, with their first weights."""
 
-import logging
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from dpcl_cli.config import Seg, Ssdp
-from dpcl_cli.engine.weights.foreign_files import load_fitting, read_foreign, tensors_in
-from dpcl_cli.errors import DpclError, is_out_of_memory, require_extra, suggest
+from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, tensors_in
+from dpcl_cli.errors import DpclError, require_extra
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector
 from dpcl_cli.models.trunks import IMAGENET_WEIGHTS, PAPER_TRUNKS, Trunk
 from dpcl_cli.progress import is_main_process
-
-WAYS_ON = "Pass --weights FILE with a copy of them, or --weights none to train from random weights."
 
 
 def build_projector(settings: Ssdp) -> Projector:
@@ -38,12 +35,18 @@ def weights_file(settings: Seg) -> Path | None:
     return file
 
 
-def build_trunk(settings: Seg, pretrained: bool) -> Trunk:
-    """The backbone; if `pretrained`, with the weights that the settings name, or else an error."""
+def build_trunk(settings: Seg, pretrained: bool, record: Mapping[str, Any] | None = None) -> Trunk:
+    """The backbone; if `pretrained`, with the weights that the settings name, or else an error.
+
+    With a version's `record`, it is built as it was for that version.
+    """
     file = weights_file(settings) if pretrained else None
     pretrained = pretrained and settings.weights.lower() != "none"
     if settings.backbone not in PAPER_TRUNKS:
-        return _build_timm_trunk(settings, pretrained, file)
+        require_extra("timm", f"The backbone {settings.backbone}", "timm")
+        from dpcl_cli.engine.weights.timm_networks import build_timm_trunk
+
+        return build_timm_trunk(settings, pretrained, file, record)
     trunk = PAPER_TRUNKS[settings.backbone](settings.decoder == "deeplab")
     if pretrained:
         file = file or _download(settings.backbone)
@@ -66,39 +69,3 @@ def _download(backbone: str) -> Path:
     except (OSError, RuntimeError) as error:
         raise DpclError(f"The ImageNet weights cannot be fetched from {weights.url} ({error}). {WAYS_ON}") from None
     return cached
-
-
-def _build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None) -> Trunk:
-    require_extra("timm", f"The backbone {settings.backbone}", "timm")
-    import timm
-
-    from dpcl_cli.models.timm_trunk import TimmTrunk
-
-    name = settings.backbone.removeprefix("timm:")
-    if not timm.is_model(name):
-        hint = suggest(name, timm.list_models())
-        raise DpclError(f"timm has no model '{name}'. {hint if hint.startswith('Did') else 'See timm.list_models().'}")
-    create = partial(TimmTrunk, name, settings.crop.size, dilated=settings.decoder == "deeplab")
-    with torch.random.fork_rng(devices=[], enabled=pretrained):
-        blank = _explained(create, f"timm gives no feature maps for {name}", "Choose another --backbone.")
-    if not pretrained:
-        return blank
-
-    logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
-    failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
-    trunk = _explained(partial(create, pretrained=True, file=str(file) if file else None), failure, WAYS_ON)
-    # timm passes over missing tensors in silence. Such a tensor has the values that the same seed gave the blank.
-    for (key, loaded), initial in zip(trunk.network.named_parameters(), blank.parameters(), strict=True):
-        if initial.max() > initial.min() and loaded.equal(initial):
-            raise DpclError(f"{failure} (there is no tensor for {key}). {WAYS_ON}")
-    return trunk
-
-
-def _explained(create: Callable[[], Trunk], failure: str, cure: str) -> Trunk:
-    try:
-        return create()
-    except Exception as error:  # timm and the hub have no common error class
-        if is_out_of_memory(error):
-            raise
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
-        raise DpclError(f"{failure} ({reason}). {cure}") from None

@@ -29,7 +29,8 @@ def load_projection(
 
 def load_segmenter(version: Version) -> DeepLabV3Plus:
     settings, projected = settings_of(version).seg, "ssdp" in version.record["inputs"]
-    segmenter = build_segmenter(build_trunk(settings, False), settings, len(version.result["classes"]), projected)
+    trunk = build_trunk(settings, False, version.record)
+    segmenter = build_segmenter(trunk, settings, len(version.result["classes"]), projected)
     segmenter.load_state_dict(read_tensors(version.file(WEIGHTS)))
     return segmenter
 

@@ -82,13 +82,18 @@ class Plan:
             if key.startswith(prefixes) and key not in without and value != DEFAULTS[key]
         }
 
-    def produce(self, stage: str, identity: Values, inputs: Inputs, work: Callable[[Version], Outcome]) -> Version:
-        """The finished version with this identity and these inputs. `work` makes or resumes it if need be."""
+    def produce(
+        self, stage: str, identity: Values, inputs: Inputs, work: Callable[[Version], Outcome], **facts: Any
+    ) -> Version:
+        """The finished version with this identity and these inputs. `work` makes or resumes it if need be.
+
+        A new version records the `facts`, and one that is resumed keeps those that it was begun with.
+        """
         with ExitStack() as held:
 
             def begin() -> tuple[int, bool]:
                 notes = {"recipe": asdict(self.recipe), "seed": self.settings.seed}
-                claimed = held.enter_context(claim(self.run, stage, identity, inputs, **notes))
+                claimed = held.enter_context(claim(self.run, stage, identity, inputs, facts, **notes))
                 self.remember_recipe()
                 if not claimed.finished:
                     config = yaml.safe_dump(self.settings.model_dump(mode="json"), sort_keys=False)

@@ -1,0 +1,63 @@
+"""A timm backbone from its name, or an error that says what to do."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import timm
+import torch
+
+from dpcl_cli.config import Seg
+from dpcl_cli.engine.weights.foreign_files import WAYS_ON
+from dpcl_cli.errors import DpclError, is_out_of_memory, suggest
+from dpcl_cli.models.timm_blueprints import find_blueprint, look_up, unrecorded_blueprint
+from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk
+
+
+def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record: Mapping[str, Any] | None) -> TimmTrunk:
+    name = settings.backbone.removeprefix("timm:")
+    with torch.random.fork_rng(devices=[]):
+        blueprint = _blueprint(name, settings, record)
+    with torch.random.fork_rng(devices=[], enabled=pretrained):
+        blank = TimmTrunk(blueprint)
+    if not pretrained:
+        return blank
+
+    logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
+    failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
+    with _explained(failure, WAYS_ON):
+        trunk = TimmTrunk(blueprint, blueprint.architecture, str(file)) if file else TimmTrunk(blueprint, name)
+    # timm passes over missing tensors in silence. Such a tensor has the values that the same seed gave the blank.
+    for (key, loaded), initial in zip(trunk.network.named_parameters(), blank.parameters(), strict=True):
+        if initial.max() > initial.min() and loaded.equal(initial):
+            raise DpclError(f"{failure} (there is no tensor for {key}). {WAYS_ON}")
+    return trunk
+
+
+def _blueprint(name: str, settings: Seg, record: Mapping[str, Any] | None) -> Blueprint:
+    crop_size, dilated = settings.crop.size, settings.decoder == "deeplab"
+    if record is not None and record.get("blueprint"):
+        return Blueprint(**record["blueprint"])
+    if record is not None:
+        return unrecorded_blueprint(name, crop_size, dilated)
+    if ":" not in name and not timm.is_model(name):
+        hint = f"Did you mean timm:hf-hub:{name}?" if "/" in name else suggest(name, timm.list_models())
+        raise DpclError(f"timm has no model '{name}'. {hint if hint.startswith('Did') else 'See timm.list_models().'}")
+    cure = "Check the name. Without the hub, name a copy of the model's folder: timm:local-dir:PATH."
+    with _explained(f"The description of {name} cannot be read", cure):
+        bare, fixed_size = look_up(name)
+    with _explained(f"{name} gives no feature maps for images of any size", "Choose another --backbone."):
+        return find_blueprint(bare, fixed_size, crop_size, dilated)
+
+
+@contextmanager
+def _explained(failure: str, cure: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # timm and the hub have no common error class
+        if is_out_of_memory(error):
+            raise
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+        raise DpclError(f"{failure} ({reason}). {cure}") from None
