@@ -30,7 +30,11 @@ lint: setup
 bench *arguments: setup
     "{{ bin }}/python" -m benchmarks "$@"
 
-# The three streets recipes on the datasets in PATH; see --help for the options
+# The streets, cells and vessels scores, from the datasets and weights in PATH; see --help for the options
+scores path *arguments: setup
+    "{{ bin }}/python" -m benchmarks.scores "$@"
+
+# The three Lite0 recipes on the datasets in PATH; see --help for the options
 streets path *arguments: setup
     "{{ bin }}/python" -m benchmarks.streets "$@"
 

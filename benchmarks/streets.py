@@ -1,19 +1,13 @@
-"""Trains the streets recipes on PATH/idda, scores them on the other datasets there, and prints Markdown tables.
-
-Everything goes through the `dpcl` command into one run, so an interrupted call continues and a repeated one is quick.
-"""
+"""Trains the Lite0 recipes on PATH/idda, scores them on the other datasets there, and prints Markdown tables."""
 
 import argparse
-import json
-import subprocess
-import sys
 from pathlib import Path
-from statistics import fmean, stdev
-from typing import Any
+from statistics import fmean
+
+from benchmarks.study import NO_LOSSES, as_options, dpcl, over_seeds, print_table
 
 RECIPES = ("streets-baseline", "streets-dpcl", "streets")
 REAL, RAIN = ("kitti", "camvid"), "idda-rain"
-NO_LOSSES = [f"seg.contrast.{loss}_weight=0" for loss in ("pp", "pc", "ic", "div")]
 
 # Each takes one part out of `streets`.
 ABLATIONS = {
@@ -35,33 +29,25 @@ class Study:
     def __init__(self, run: Path, weights: str) -> None:
         self.run, self.weights = run, weights
 
-    def dpcl(self, *arguments: object) -> Any:
-        command = [sys.executable, "-m", "dpcl_cli", *map(str, arguments), "--run", str(self.run), "--json"]
-        result = subprocess.run(command, stdout=subprocess.PIPE, check=False)
-        if result.returncode:
-            sys.exit(result.returncode)
-        return json.loads(result.stdout)
-
     def scores(self, recipe: str, seed: int, changes: list[str], adapt: bool) -> dict[str, Scores]:
         """mIoU by target, for each adaptation mode."""
-        options = ["--recipe", recipe, "--seed", seed, *(word for change in changes for word in ("--set", change))]
-        results = self.dpcl("run", *options, "--weights", self.weights, "--targets", ",".join([*REAL, RAIN]))
+        options = ["--recipe", recipe, "--seed", seed, *as_options(changes)]
+        results = dpcl(self.run, "run", *options, "--weights", self.weights, "--targets", ",".join([*REAL, RAIN]))
         by_mode = {"none": {name: scores["miou"] for name, scores in results["targets"].items()}}
         if adapt:
             versions = results["versions"]
             chosen = [
                 word for stage in ("seg", "styles") if stage in versions for word in (f"--{stage}", versions[stage])
             ]
-            rows = self.dpcl("tta", *options, *chosen, "--targets", ",".join(REAL))["results"]
+            rows = dpcl(self.run, "tta", *options, *chosen, "--targets", ",".join(REAL))["results"]
             by_mode |= {row["mode"]: row["miou"] for row in rows[1:]}
         return by_mode
 
 
-def _row(titles: list[str], seeds: list[Scores]) -> str:
+def _row(titles: list[str], seeds: list[Scores]) -> list[str]:
     columns = [[scores[name] for scores in seeds if name in scores] for name in (*REAL, RAIN)]
     columns.insert(2, [fmean(scores[name] for name in REAL) for scores in seeds])
-    cells = [f"{fmean(v):.1f} ± {stdev(v):.1f}" if len(v) > 1 else "".join(f"{one:.1f}" for one in v) for v in columns]
-    return f"| {' | '.join([*titles, *cells])} |"
+    return [*titles, *map(over_seeds, columns)]
 
 
 def main() -> None:
@@ -78,7 +64,7 @@ def main() -> None:
     beside = arguments.path.resolve().parent / "weights/tf_efficientnet_lite0.safetensors"
     study = Study(arguments.run, arguments.weights or (str(beside) if beside.is_file() else "imagenet"))
     for name in ("idda", RAIN, *REAL):
-        study.dpcl("prepare", "folder", arguments.path / name, "--as", name)
+        dpcl(study.run, "prepare", "folder", arguments.path / name, "--as", name)
 
     rows, ablating = [], arguments.ablate is not None
     if ablating:
@@ -90,8 +76,7 @@ def main() -> None:
             runs = [study.scores(recipe, seed, [], adapt=True) for seed in arguments.seeds]
             rows += [_row([f"`{recipe}`", f"`{mode}`"], [run[mode] for run in runs]) for mode in runs[0]]
     titles = ["Taken out"] if ablating else ["Recipe", "Adaptation"]
-    print(f"| {' | '.join([*titles, *REAL, 'Streets score', RAIN])} |\n|{'---|' * len(titles)}{'--:|' * 4}")
-    print("\n".join(rows))
+    print_table(titles, [*REAL, "Streets score", RAIN], rows)
 
 
 if __name__ == "__main__":

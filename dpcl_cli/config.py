@@ -97,6 +97,8 @@ class Ssdp(Training):
     """Residual blocks."""
     restyle: bool = True
     """Give the features the clean image's statistics in training, and the nearest centres' afterwards."""
+    max_gain: Annotated[float, Field(ge=1)] | None = None
+    """Restyling changes a channel's contrast by at most this factor, so that a nearly empty one is not blown up."""
     frame_height: Side = 720
     """Height to which whole frames are resized, for training and for the style statistics."""
     frame_width: Side = 1280
@@ -116,6 +118,10 @@ class Contrast(Section):
     """Epochs of cross-entropy alone."""
     warmup_steps: CountOrZero | None = None
     """The same in steps; takes precedence."""
+    ramp_steps: CountOrZero = 0
+    """Steps after warm-up over which the losses' weights rise from 0."""
+    head: bool = False
+    """Apply the losses to a small head's embedding of z, so that they do not bend z itself."""
     pp_weight: Weight = 5
     """Weight of the pixel-to-pixel loss (λ); 0 leaves a loss out."""
     pc_weight: Weight = 1
@@ -163,6 +169,8 @@ class Seg(Training):
     """The backbone's first weights: `imagenet` (its published ones), `none` or a file."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
+    projected_crops: bool = True
+    """Train on the projector's output. Otherwise on the augmented crops themselves, and project only in prediction."""
     decoder: Literal["deeplab", "pyramid"] = "deeplab"
     """`pyramid` suits small crops: an undilated backbone, ASPP rates 1, 2, 3, and a skip from every stride."""
     decoder_width: Width = 256
@@ -224,6 +232,8 @@ class Predict(Section):
     """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
     flip: bool = False
     """Average with the prediction for the mirrored image."""
+    original_share: Share = 0
+    """Share of the prediction that is made from the original image, and not from its projection."""
     fuse: bool = True
     """Average the classifier's distribution with the prototypes'."""
     max_pixels: Annotated[int, Field(ge=4096)] = 2048 * 2048

@@ -47,7 +47,8 @@ STUFF_CLASSES = ("road", "sidewalk", "building", "wall", "fence", "vegetation", 
 
 def class_name(value: object) -> str:
     """A name in the one spelling that is compared and shown: lower case, with single spaces."""
-    name = " ".join(unicodedata.normalize("NFC", str(value)).lower().split())
+    # Commas part the names of --classes, and control characters would reach the terminal.
+    name = " ".join(re.sub(r"[,\x00-\x1f\x7f]", " ", unicodedata.normalize("NFC", str(value))).lower().split())
     spaced = re.sub("[_-]", " ", name).strip()
     return spaced if spaced in (*CITYSCAPES_CLASSES, BACKGROUND) else name
 

@@ -24,7 +24,7 @@ def project_to_clean(projector: Projector, augmented: Tensor, clean: Tensor | No
     """Project `augmented` with the style of `clean`, or with no restyling if there is none."""
     features = encode(projector, augmented)
     if clean is not None:
-        features = restyle(features, style_of(features), style_of(encode(projector, clean)))
+        features = restyle(features, style_of(features), style_of(encode(projector, clean)), projector.max_gain)
     return _decode(projector, features, augmented)
 
 
@@ -33,7 +33,7 @@ def project_to_source(projector: Projector, image: Tensor, centres: Style | None
     features = encode(projector, image)
     if centres is not None:
         own = style_of(features)
-        features = restyle(features, own, nearest_centres(own, centres))
+        features = restyle(features, own, nearest_centres(own, centres), projector.max_gain)
     return _decode(projector, features, image)
 
 

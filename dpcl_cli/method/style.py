@@ -24,9 +24,11 @@ def style_of(features: Tensor, correction: int = 1) -> Style:
     return Style(mean.flatten(1), centred.sub_(mean).square_().sum((2, 3)) / (count - correction))
 
 
-def restyle(features: Tensor, own: Style, wanted: Style) -> Tensor:
+def restyle(features: Tensor, own: Style, wanted: Style, max_gain: float | None = None) -> Tensor:
     """Eq. 1 and 2: replace the features' own statistics with the wanted ones."""
     gain = (wanted.variance.clamp_min(MIN_VARIANCE) / own.variance.clamp_min(MIN_VARIANCE)).sqrt()
+    if max_gain:
+        gain = gain.clamp(1 / max_gain, max_gain)
     offset = wanted.mean - own.mean * gain
     return torch.addcmul(offset[:, :, None, None], features, gain[:, :, None, None])
 

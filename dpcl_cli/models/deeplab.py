@@ -15,6 +15,7 @@ LOW_LEVEL_WIDTH = 48
 
 class Segmentation(NamedTuple):
     z: Tensor
+    """What the contrastive losses and the prototypes see: the decoder's features, or an embedding of them."""
     logits: Tensor
     """At z's size, or from a detail head at the image's."""
     aux_logits: Tensor | None
@@ -76,7 +77,14 @@ class DeepLabV3Plus(nn.Module):
     prototype_batches: Tensor
 
     def __init__(
-        self, trunk: Trunk, class_count: int, width: int, normalise: bool, pyramid: bool, detail_width: int = 0
+        self,
+        trunk: Trunk,
+        class_count: int,
+        width: int,
+        normalise: bool,
+        pyramid: bool,
+        detail_width: int = 0,
+        embed: bool = False,
     ) -> None:
         super().__init__()
         mean, std = torch.tensor([trunk.mean, trunk.std] if normalise else [(0.5,) * 3] * 2)[:, :, None, None]
@@ -108,6 +116,8 @@ class DeepLabV3Plus(nn.Module):
                 if conv.bias is not None:
                     nn.init.zeros_(conv.bias)
         self.detail = DetailHead(width, detail_width, class_count) if detail_width else None
+        layers = (nn.Conv2d(width, width, 1), nn.ReLU(inplace=True), nn.Conv2d(width, width, 1)) if embed else ()
+        self.embedding = nn.Sequential(*layers)
 
     def feature_side(self, image_side: int) -> int:
         return (image_side + self.trunk.low_stride - 1) // self.trunk.low_stride
@@ -131,4 +141,4 @@ class DeepLabV3Plus(nn.Module):
         logits = self.classifier(z)
         if self.detail:
             logits = self.resize(logits, image.shape[2:]) + self.detail(image, z)
-        return Segmentation(z, logits, aux_logits)
+        return Segmentation(self.embedding(z), logits, aux_logits)

@@ -7,6 +7,8 @@ from dpcl_cli.models.layers import FewOutputConv, InstanceNorm, ReflectingConv, 
 
 class Projector(nn.Module):
     side_multiple = 4
+    max_gain: float | None = None
+    """Of the restyling."""
 
     def encode(self, image: Tensor) -> Tensor:
         raise NotImplementedError

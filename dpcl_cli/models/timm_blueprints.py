@@ -10,7 +10,7 @@ from timm.models._features import FeatureGetterNet
 from timm.models._hub import load_model_config_from_hf, load_model_config_from_path
 
 from dpcl_cli.errors import is_out_of_memory
-from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk
+from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
 
 AWKWARD_SIZES = ((129, 171), (150, 227), (200, 140))
 
@@ -34,8 +34,8 @@ def find_blueprint(bare: Blueprint, fixed_size: int | None, crop_size: int, dila
     failure: Exception = NotImplementedError()
     for build, feeds in _candidates(bare, fixed_size, crop_size, dilated):
         try:
-            trunk = TimmTrunk(build).eval()
-        except (AssertionError, TypeError, ValueError) as error:  # how timm's networks refuse an option
+            trunk = _built(build, bare).eval()
+        except (AssertionError, TypeError, ValueError, RuntimeError) as error:  # how timm's networks refuse an option
             failure = error
             continue
         for feed in feeds:
@@ -86,6 +86,14 @@ def _candidates(
     yield _with(bare, img_size=size, strict_img_size=False), whole[1:]
     yield _with(bare, img_size=size), [*whole, {"multiple": size}, {"window": crop_size, "input_size": size}]
     yield bare, [*whole, {"window": crop_size, "input_size": fixed_size}]
+
+
+def _built(build: Blueprint, bare: Blueprint) -> TimmTrunk:
+    """A hierarchy that is built for another size is of use only if weights of its native size can be loaded."""
+    if "img_size" not in build.options or "out_indices" in build.options:
+        return TimmTrunk(build)
+    native = timm.create_model(bare.architecture, **bare.options).state_dict()
+    return pretrained_trunk(build, bare.architecture, state_dict=native)
 
 
 @torch.no_grad()

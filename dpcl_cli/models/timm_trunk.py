@@ -1,11 +1,13 @@
 """Any timm network that gives feature maps, as a trunk."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import timm
 import torch
 import torch.nn.functional as F
+from timm.layers import resample_abs_pos_embed
 from timm.models._features import FeatureGetterNet
 from torch import Tensor
 
@@ -42,15 +44,15 @@ class NormedFeatures(FeatureGetterNet):  # type: ignore[misc]
 class TimmTrunk(Trunk):
     blueprint: Blueprint
 
-    def __init__(self, blueprint: Blueprint, source: str | None = None, file: str | None = None) -> None:
-        """With the weights that timm has under the name `source`, or in their place those of `file`."""
+    def __init__(self, blueprint: Blueprint, source: str | None = None, **weights: Any) -> None:
+        """With the weights that timm has under the name `source`, or in their place a `file` or a `state_dict`."""
         super().__init__()
         self.blueprint, self.window = blueprint, blueprint.window
         self.mean, self.std = tuple(blueprint.mean), tuple(blueprint.std)
         options = {"features_only": True, "pretrained": source is not None, **blueprint.options}
-        if file:
+        if weights:
             # Through timm's own loader, which renames keys and resamples position embeddings.
-            options["pretrained_cfg_overlay"] = {"file": file, "custom_load": False}
+            options["pretrained_cfg_overlay"] = {**weights, "custom_load": False}
         if blueprint.final_norm:
             options["feature_cls"] = NormedFeatures
         self.network = timm.create_model(source or blueprint.architecture, **options)
@@ -85,3 +87,19 @@ class TimmTrunk(Trunk):
     def _stages(self, x: Tensor) -> list[Tensor]:
         channels_last = getattr(self.network, "output_fmt", None) == "NHWC"
         return [output.permute(0, 3, 1, 2) if channels_last else output for output in self.network(x)]
+
+
+def pretrained_trunk(blueprint: Blueprint, source: str, **weights: Any) -> TimmTrunk:
+    """timm fits most families' position embeddings to another input size. For the others, such as Hiera, this does."""
+    try:
+        return TimmTrunk(blueprint, source, **weights)
+    except RuntimeError:
+        if "img_size" not in blueprint.options:
+            raise
+    options = {key: value for key, value in blueprint.options.items() if key != "img_size"}
+    native, trunk = TimmTrunk(replace(blueprint, options=options), source, **weights).state_dict(), TimmTrunk(blueprint)
+    for name, tensor in trunk.state_dict().items():
+        if name.endswith("pos_embed") and tensor.ndim == 3:
+            native[name] = resample_abs_pos_embed(native[name], [math.isqrt(tensor.shape[1])] * 2, num_prefix_tokens=0)
+    trunk.load_state_dict(native)
+    return trunk

@@ -47,7 +47,7 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
         network = fresh if is_as_begun else _initial_network(plan, source, version.record)
         projection = load_projection(projector, styles, world.compute, plan.settings.predict)
         paired = None
-        if projector and projection.projector:
+        if projector and projection.projector and settings.projected_crops:
             paired = PairedProjection(projection.projector, settings_of(projector).ssdp.restyle)
         weights = _class_weights(source, settings.class_balance).to(world.compute.device)
         objective = SegmenterObjective(network, settings, world, paired, weights, _warmup_steps(plan, source))

@@ -19,6 +19,7 @@ FILE_NAMES = (
     *("label_colors.txt", "id2label.json", "classes.json", "labels.txt", "*.names"),
 )
 _TITLES = {"name", "names", "class", "classes", "class name", "class_name", "label", "labels"}
+_ID_TITLE = r"(class|label|train|pixel|gr[ae]y)?[ _]?(id|idx|index|value)"
 _NUMBER = r"-?\d{1,9}(?:\.\d*)?"
 
 
@@ -43,6 +44,9 @@ def read_class_list(path: Path) -> list[Entry]:
     rows = _json_rows(read_json_file(path, MAX_BYTES)) if path.suffix.lower() == ".json" else _text_rows(path)
     if rows and rows[0] == ("__ignore__", []):  # LabelMe counts it as -1
         rows = rows[1:]
+    if len({len(numbers) for _, numbers in rows}) > 1:
+        odd = min(rows, key=lambda row: sum(len(other.numbers) == len(row.numbers) for other in rows[:300]))
+        raise DpclError(f"{path}: the line of '{odd.name}' has more or fewer numbers than the others. Mend it.")
     legend = []
     for position, (name, numbers) in enumerate(rows):
         rgb = numbers[-3:] if len(numbers) in (3, 4) else []
@@ -54,6 +58,14 @@ def read_class_list(path: Path) -> list[Entry]:
 
 
 def _json_rows(document: Any) -> list[_Row]:
+    if isinstance(document, list) and document and all(isinstance(each, dict) for each in document):
+        records = [{key.lower(): value for key, value in each.items()} for each in document]
+        titles = [
+            key for key in records[0] if key in _TITLES or key in ("color", "colour") or re.fullmatch(_ID_TITLE, key)
+        ]
+        titles.sort(key=lambda key: key.startswith("colo"))
+        cells = [[cell for key in titles for cell in _cells(str(each.get(key, "")))] for each in records]
+        return [_row(each) for each in cells] if _TITLES & {*titles} else []
     if isinstance(document, list):
         return [_Row(name, []) for name in document if isinstance(name, str)]
     rows = [_row([key, str(value)]) for key, value in document.items()] if isinstance(document, dict) else []
@@ -66,7 +78,7 @@ def _text_rows(path: Path) -> list[_Row]:
     table = [cells for cells in map(_cells, lines) if cells]
     if len(table) == 1 and not _row(table[0]).numbers:
         table = [[cell] for cell in table[0]]
-    rows = [_row(cells) for cells in table]
+    rows = [_row(cells) for cells in _by_titles(table)]
     if not any(row.numbers for row in rows):
         spaced = [_row(re.findall(r"(?<!\S)\d+(?!\S)|\S.*?(?=(?:\s+\d+)*$)", cells[0])) for cells in table]
         # "class 1" and "class 2" are two names, and not one name with two numbers.
@@ -75,6 +87,21 @@ def _text_rows(path: Path) -> list[_Row]:
     if any(row.numbers for row in rows):
         return [row for row in rows if row.numbers]  # the others are titles
     return rows[1:] if rows and str(rows[0].name).lower() in _TITLES else rows
+
+
+def _by_titles(table: list[list[str]]) -> list[list[str]]:
+    """The columns as name, number, red, green and blue, where a line of titles tells which is which."""
+    for start, cells in enumerate(table[:3]):
+        titles = [cell.lower() for cell in cells]
+        patterns = ("|".join(_TITLES), _ID_TITLE, "r|red", "g|green", "b|blue")
+        # Counted from the right, since a column of row numbers has no title.
+        found = [
+            [n - len(titles) for n, title in enumerate(titles) if re.fullmatch(each, title)][:1] for each in patterns
+        ]
+        if found[0] and (all(found[2:]) or (found[1] and len(titles) == 2)):
+            body = table[start + 1 :]
+            return [[row[n] for each in found for n in each] if len(row) >= len(titles) else row for row in body]
+    return table
 
 
 def _cells(line: str) -> list[str]:

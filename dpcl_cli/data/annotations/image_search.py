@@ -39,9 +39,10 @@ class ImageSearch:
                 not split or splits <= {split},
                 not heads[0],
                 split in splits,
-                votes[heads],
+                2 * votes[heads] >= max(votes.values()),
                 has_tag,
                 is_beside,
+                votes[heads],
                 "images" in words,
             )
 

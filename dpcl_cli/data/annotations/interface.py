@@ -53,6 +53,8 @@ class Export:
     draw: Draw | None = None
     """For annotations that cannot be read as masks in place. What it draws is kept in the run."""
     notes: Sequence[str] = ()
+    is_legend_loose: bool = False
+    """It comes from a class list that lay nearby, and is no part of the format."""
 
 
 class Evidence(Enum):

@@ -34,6 +34,7 @@ def fitting_affixes(images: Sequence[str], labels: Sequence[str]) -> list[tuple[
     """The ways to pair most of these names. If there are several, each leads to other files."""
     sample = images[:: max(len(images) // SAMPLE, 1)]
     stripped = {affix: [affix.strip(name) for name in sample] for affix in _candidates(images)}
+    leading = {words(name)[0] for name in images if name}
     ways: dict[frozenset[tuple[str, str]], tuple[Affix, Affix]] = {}
     for of_labels in _candidates(labels):
         by_stem = {stem: name for name in labels if (stem := of_labels.strip(name))}
@@ -47,12 +48,24 @@ def fitting_affixes(images: Sequence[str], labels: Sequence[str]) -> list[tuple[
                 or not (any(of_images) and any(of_labels))
                 or re.search(r"\d", "".join(filter(None, stems)))
             )
-            if pairs and is_shown:
+            if pairs and is_shown and not _tells_frames_apart(of_images, of_labels, leading):
                 ways.setdefault(pairs, (of_images, of_labels))
     most = max(map(len, ways), default=0)
     if 2 * most * len(images) <= len(sample) * min(len(images), len(labels)) / 2:
         return []
     return [way for pairs, way in ways.items() if len(pairs) >= 0.8 * most and not any(pairs < other for other in ways)]
+
+
+def differ_in_number(first: str, second: str) -> bool:
+    """As Town01 and Town02 do, which are two places, and not the two sides of one."""
+    return first != second and re.sub(r"\d+", "0", first) == re.sub(r"\d+", "0", second)
+
+
+def _tells_frames_apart(of_images: Affix, of_labels: Affix, leading: set[str]) -> bool:
+    """Whether the labels' prefix names other frames than the images' does. `leading` are the images' first words."""
+    own, theirs = (words(affix.prefix)[:1] for affix in (of_images, of_labels))
+    is_other_group = bool(own and theirs) and own != theirs and theirs[0] in leading
+    return is_other_group or differ_in_number(of_images.prefix, of_labels.prefix)
 
 
 def _candidates(names: Sequence[str]) -> list[Affix]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, zip_longest
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from dpcl_cli.data.annotations.interface import Export
 from dpcl_cli.data.annotations.patterns import folder_of, match
 from dpcl_cli.data.description import Refusal
-from dpcl_cli.data.discovery.affixes import words
+from dpcl_cli.data.discovery.affixes import differ_in_number, words
 from dpcl_cli.data.discovery.findings import Findings
 from dpcl_cli.data.discovery.layouts import LAYOUTS
 from dpcl_cli.data.discovery.pairs import find_pairs
@@ -56,10 +56,11 @@ def guess_layout(root: Path, files: Sequence[str] | None = None) -> Guess | None
     counts: dict[tuple[str, str], int] = {}
     for label in filter(is_mask, _spread(files)):
         partners = sorted(by_number[_key(label)], key=lambda path: _distance(path, label))
-        for image in islice((path for path in partners[:12] if not is_mask(path)), 2):
+        photos = [*islice((path for path in partners[:12] if not is_mask(path) and not _are_apart(path, label)), 2)]
+        for image in (path for path in photos if _shared_words(path, label) >= _shared_words(photos[0], label)):
             for patterns in _patterns(image, label):
                 if patterns not in counts:
-                    counts[patterns] = _pair_count(root, *patterns)
+                    counts[patterns] = _pair_count(root, patterns, is_mask)
     ranked = sorted(
         (each for each in counts if counts[each]),
         key=lambda each: _merit(each[0], each[1], counts[each], max(counts.values())),
@@ -98,6 +99,16 @@ def _key(path: str) -> str:
     return max(re.findall(r"\d+", stem), key=len, default="")
 
 
+def _are_apart(image: str, label: str) -> bool:
+    own, theirs = (set(folder_of(path).split("/")) for path in (image, label))
+    return any(differ_in_number(first, second) for first in own - theirs for second in theirs - own)
+
+
+def _shared_words(image: str, label: str) -> int:
+    own, theirs = ({word for word in words(PurePosixPath(path).stem) if word.isalnum()} for path in (image, label))
+    return len(own & theirs)
+
+
 def _distance(first: str, second: str) -> tuple[int, int]:
     one, other = (PurePosixPath(path) for path in (first, second))
     alone = set(words(one.stem)) ^ set(words(other.stem))
@@ -130,12 +141,15 @@ def _vary_split(step: str) -> str:
     return "train|val|valid|test" if re.fullmatch(split, step.lower()) else re.sub(f"(?i){split}", "*", step, count=1)
 
 
-def _pair_count(root: Path, images: str, labels: str) -> int:
+def _pair_count(root: Path, patterns: tuple[str, str], is_mask: Callable[[str], bool]) -> int:
+    """None count if most of a few pairs are not of a photo and a mask."""
+    place = Export("folder", root, match(root, patterns[0]), match(root, patterns[1]))
     try:
-        place = Export("folder", root, match(root, images), match(root, labels))
-        return len(find_pairs(place, LAYOUTS["folder"], None, Findings())[0]) if place.images and place.labels else 0
+        pairs = find_pairs(place, LAYOUTS["folder"], None, Findings())[0] if place.images and place.labels else []
     except DpclError:
         return 0
+    tried = pairs[:: len(pairs) // 5 + 1]
+    return len(pairs) * (3 * sum(is_mask(pair.label) and not is_mask(pair.image) for pair in tried) > 2 * len(tried))
 
 
 def _merit(images: str, labels: str, count: int, most: int) -> tuple[object, ...]:

@@ -85,13 +85,14 @@ def take_inventory(request: Request) -> Inventory:
 
 def _with_legend(place: Export, given: Given, findings: Findings) -> tuple[Export, str | None]:
     """The export with the legend that counts, and the built-in encoding that a class list declares instead."""
-    if not place.legend and not given.classes and not given.keys.keys() & {"encoding"}:
+    # A dataset.yaml that names the classes or the encoding says all, whatever lies beside it.
+    if not place.legend and "encoding" not in given.keys and ("classes" in given.options or not given.classes):
         listed, files = find_class_list([place.root, *(place.root / part.folder for part in place.labels[:3])])
         if declared := legend.cityscapes_encoding(listed):
             return place, declared
-        if len(legend.classes_of(listed)) > 1:
+        if len(legend.classes_of(listed)) > 1 and (not given.classes or legend.names_overlap(listed, given.classes)):
             findings.notes.append(f"The classes come from {files[0]}.")
-            place = replace(place, legend=listed, files=[*place.files, *files])
+            place = replace(place, legend=listed, files=[*place.files, *files], is_legend_loose=True)
     own, voids = legend.classes_of(place.legend), {entry.name for entry in place.legend if entry.name.startswith("unl")}
     if place.legend and len(own) < 2:
         raise DpclError(f"The {place.format} export in {place.root} names no class. Label something, and export again.")
@@ -103,7 +104,8 @@ def _with_legend(place: Export, given: Given, findings: Findings) -> tuple[Expor
     if given.classes and (others := [name for name in own if name not in given.classes and name != BACKGROUND]):
         fate = "join the background" if BACKGROUND in given.classes else "are ignored"
         findings.notes.append(f"{len(others)} of the export's classes {fate}: {', '.join(others[:24])}.")
-    for name in filter(is_void, voids - set(given.classes or ())):
+    class_of = legend.class_finder(place.legend, given.classes or own)
+    for name in (name for name in voids if is_void(name) and class_of(name) == IGNORE):
         findings.notes.append(
             f"What is '{name}' is ignored. To learn it as a class: --classes '{','.join([*own[:24], name])}'"
         )

@@ -28,9 +28,8 @@ def class_finder(legend: Sequence[Entry], classes: Sequence[str]) -> Callable[[s
     """A class that is left out joins the background, if there is one."""
     indices = {class_name(name): index for index, name in enumerate(classes)}
     if sum(not is_void(entry.name) for entry in legend) == 1:  # then "unlabeled" is all that is not the one class
-        indices |= {
-            entry.name: indices.get(BACKGROUND, IGNORE) for entry in legend if entry.value == 0 and is_void(entry.name)
-        }
+        rest = [each.name for each in legend if is_void(each.name) and (each.value == 0 or each.name.startswith("unl"))]
+        indices = dict.fromkeys(rest, indices.get(BACKGROUND, IGNORE)) | indices
     return lambda name: indices.get(name, IGNORE if is_void(name) else indices.get(BACKGROUND, IGNORE))
 
 
@@ -40,7 +39,8 @@ def encodings_of(legend: Sequence[Entry], classes: Sequence[str]) -> list[Encodi
     colors = {entry.color: index_of(entry.name) for entry in reversed(legend) if entry.color is not None}
     values = {IGNORE: IGNORE} | {entry.value: index_of(entry.name) for entry in legend if entry.value is not None}
     by_number = positions if values == positions.values else Encoding("listed-ids", values)
-    by_color = [Encoding("listed-colors", colors={0: IGNORE} | colors)] * (len(colors) > 1)
+    black = IGNORE if any(entry.name == BACKGROUND for entry in legend) else index_of(BACKGROUND)
+    by_color = [Encoding("listed-colors", colors={0: black} | colors)] * (len(colors) > 1)
     is_distinct = len(colors) >= len({entry.name for entry in legend if entry.color is not None})
     return by_color * is_distinct + [by_number] * (len(values) > 1) or by_color or [positions]
 

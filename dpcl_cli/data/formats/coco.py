@@ -32,9 +32,8 @@ def find(root: Path, given: Given) -> Export | None:
     if not (used := [file for file in files if reader.add(file)]):
         return None
     if not reader.shapes:
-        raise DpclError(
-            f"{root / used[0]} holds boxes or keypoints, and no outlines. Export it again for segmentation."
-        )
+        content = "boxes or keypoints, and no outlines" if reader.boxes else "no annotations"
+        raise DpclError(f"{root / used[0]} holds {content}. Export it again for segmentation.")
     notes = [BOXES_NOTE.format(reader.boxes)] * bool(reader.boxes)
     if empty := sum(not annotations for _, annotations, _ in reader.frames.values()):
         notes.append(f"{empty} images have no annotation, and count as all background.")
@@ -72,11 +71,14 @@ class _Reader:
         document = read_json_file(self.root / file, MAX_BYTES)
         if not isinstance(document, dict) or not {"images", "annotations", "categories"} <= document.keys():
             return False
-        if any("segments_info" in annotation for annotation in document["annotations"][:1]):
-            raise DpclError(f"{self.root / file} is panoptic, which is not read. Export instances or masks.")
+        if not document["annotations"]:  # as for a challenge's test images
+            self.skipped[file] = "it has no annotation at all, so its images are left out"
+            return True
         words = [word for word in re.findall("[a-z]+", Path(file).stem.lower()) if word in SPLIT_NAMES]
         split = split_of(file) or (SPLIT_NAMES[words[0]] if words else None)
         with malformed(self.root / file):
+            if "segments_info" in document["annotations"][0]:
+                raise DpclError(f"{self.root / file} is panoptic, which is not read. Export instances or masks.")
             by_image = defaultdict(list)
             for annotation in document["annotations"]:
                 by_image[str(annotation["image_id"])].append(annotation)

@@ -15,7 +15,7 @@ from dpcl_cli.data.classes import BACKGROUND, IGNORE
 from dpcl_cli.data.description import Given, Refusal
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.errors import DpclError
-from dpcl_cli.textfiles import plain_spaces, read_text
+from dpcl_cli.textfiles import plain_spaces, read_text, text_at_ends
 
 MAX_BYTES = 16 * 2**20
 BOX_COLUMNS = 5
@@ -41,12 +41,11 @@ def find(root: Path, given: Given) -> Export | None:
             rows = _rows(root / pair.label) if pair.origins else []
             return paint([_shape(row, size, names, index_of) for row in rows], size, index_of(BACKGROUND))
 
-    labelled = {folder_of(text) for text in present}
-    pairs = [
-        Pair(image, text, splits[image], origins=(text,) * (text in present))
-        for image, text in texts.items()
-        if folder_of(text) in labelled
-    ]
+    orphans = _orphans(root, present)
+    # Beside a text file that has lost its image, an image without one need not be background.
+    complete = {folder_of(text) for text in present} - {folder_of(text) for text in orphans}
+    known = {image: text for image, text in texts.items() if text in present or folder_of(text) in complete}
+    pairs = [Pair(image, text, splits[image], origins=(text,) * (text in present)) for image, text in known.items()]
     if empty := len(pairs) - len(present):
         notes.append(f"{empty} images have no text file, which in YOLO means that they are all background.")
     return Export(
@@ -57,10 +56,17 @@ def find(root: Path, given: Given) -> Export | None:
         [Entry(name) for name in (BACKGROUND, *names.values())],
         [*lists, *files],
         pairs=pairs,
-        skipped={image: NO_LABEL for image, text in texts.items() if folder_of(text) not in labelled},
+        skipped=dict.fromkeys(sorted(texts.keys() - known.keys()), NO_LABEL)
+        | dict.fromkeys(orphans, "the label has no image"),
         draw=draw,
         notes=notes + [BOXES_NOTE.format(boxes)] * bool(boxes),
     )
+
+
+def _orphans(root: Path, used: set[str]) -> list[str]:
+    """The other label files in the folders of those that are used."""
+    others = (path for part in parts_of(iter(used)) for path in part.paths(root, (".txt",)) if path not in used)
+    return [path for path in others if re.match(r"\W*\d+[\s,;]+\d*\.\d", text_at_ends(root / path))]
 
 
 def _rows(path: Path) -> list[list[str]]:

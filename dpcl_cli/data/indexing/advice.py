@@ -18,16 +18,21 @@ Key = int | str  # of a map: a number, or "#rrggbb"
 
 def refusal(cause: str, survey: Survey, inventory: Inventory, nearest: Encoding | None = None) -> DpclError:
     """With the part of the `nearest` encoding that is in use, or else with a class for each value."""
-    classes, keys = inventory.description.classes, _keys(survey)
+    classes, keys, legend = inventory.description.classes, _keys(survey), inventory.place.legend
+    is_unnamed = inventory.request.kind == "folder" and classes == inventory.usual_classes
+    # An encoding turns a class list off, so its names must come along.
+    named = {"classes": ",".join(classes)} if is_unnamed and legend and inventory.place.is_legend_loose else {}
     if nearest and (known := _known(nearest, survey, classes)):
-        return Refusal(cause, "Mend or remove the odd files, or ignore their values", encoding=_spell(known))
+        return Refusal(cause, "Mend or remove the odd files, or ignore their values", encoding=spell(known), **named)
     if len(keys) < 2 or len(keys) > MAX_CLASSES:
         return DpclError(f"{cause}\nCheck that these are the right labels: they hold {len(keys):,} different values.")
-    if inventory.is_assumed or (
-        inventory.request.kind == "folder" and classes == inventory.usual_classes and not inventory.place.legend
-    ):
+    if inventory.is_assumed or (is_unnamed and (not legend or (keys == [0, IGNORE] and len(classes) > 2))):
         return Refusal(cause, "If the classes are your own, put their names in place of these", **own_classes(survey))
-    return Refusal(cause, "Check that this map gives each value its class", encoding=_spell(_assign(keys, classes)))
+    if is_unnamed and BACKGROUND not in classes and keys == list(range(len(classes) + 1)):
+        classes = (BACKGROUND, *classes)
+        named = {"classes": ",".join(classes)}
+    lead = "Check that this map gives each value its class"
+    return Refusal(cause, lead, encoding=spell(_assign(keys, classes, survey)), **named)
 
 
 def own_classes(survey: Survey) -> dict[str, Any]:
@@ -38,7 +43,7 @@ def own_classes(survey: Survey) -> dict[str, Any]:
     names = [BACKGROUND if key in (0, "#000000") else f"class{key}".replace("#", "-") for key in keys]
     names = [BACKGROUND, "foreground"] if len(names) == 2 and names[0] == BACKGROUND else names
     is_plain = keys == list(range(len(keys))) or (keys == _keys(survey) and isinstance(keys[0], int))
-    return {"classes": ",".join(names), "encoding": None if is_plain else _spell(dict(zip(keys, names, strict=True)))}
+    return {"classes": ",".join(names), "encoding": None if is_plain else spell(dict(zip(keys, names, strict=True)))}
 
 
 def as_flags(options: dict[str, Any]) -> str:
@@ -55,13 +60,17 @@ def _keys(survey: Survey) -> list[Key]:
     return [f"#{color:06x}" for color in sorted(colors, key=bool)]
 
 
-def _assign(keys: list[Key], classes: Sequence[str]) -> dict[Key, str]:
+def _assign(keys: list[Key], classes: Sequence[str], survey: Survey) -> dict[Key, str]:
     blank: list[Key] = [0, "#000000"]
     if len(keys) > len(classes) and keys[-1] == IGNORE:
         is_trimap = len(keys) == 3 and int(keys[1]) >= 64  # the grey between black and white marks the doubtful
         keys = [keys[0], keys[2]] if is_trimap else keys[:-1]
-    if len(keys) > len(classes) and keys[0] in blank and classes[0] != BACKGROUND:
-        keys = keys[1:]
+    if len(keys) > len(classes) and keys[0] in blank:
+        if len(classes) == 2 and classes[0] == BACKGROUND:  # each object has a value of its own
+            return {keys[0]: BACKGROUND} | dict.fromkeys(keys[1:], classes[1])
+        first, last = (sum(n for (value, _), n in survey.pixels.items() if value == key) for key in (0, keys[-1]))
+        if classes[0] != BACKGROUND or first < last:  # a background is not that rare, so 0 marks missing data
+            keys = keys[1:]
     if len(keys) < len(classes) and all(isinstance(key, int) and key <= len(classes) for key in keys):
         first = int(len(classes) in keys)
         return {key: classes[int(key) - first] for key in keys if int(key) >= first}
@@ -76,7 +85,7 @@ def _known(encoding: Encoding, survey: Survey, classes: Sequence[str]) -> dict[K
     return known if len(set(known.values())) > 1 else {}
 
 
-def _spell(names: dict[Key, str]) -> str:
+def spell(names: dict[Key, str]) -> str:
     def word(text: Key) -> str:
         is_plain = re.fullmatch(r"(?!(true|false|null)$)[a-z][\w ./-]*", text) if isinstance(text, str) else True
         return str(text) if is_plain else json.dumps(text, ensure_ascii=False)

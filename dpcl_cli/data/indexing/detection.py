@@ -10,6 +10,7 @@ from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, is
 from dpcl_cli.data.files.labels import Symbol
 from dpcl_cli.data.indexing.advice import refusal
 from dpcl_cli.data.indexing.evidence import agrees_with_colors, has_color, recognise_format, weigh_evidence
+from dpcl_cli.data.indexing.remarks import remark_on_ignored
 from dpcl_cli.data.indexing.scan import Scan
 from dpcl_cli.data.indexing.strays import snapped, stray_symbols
 from dpcl_cli.data.indexing.survey import Survey, has_255
@@ -28,7 +29,8 @@ def choose_encoding(scans: Callable[[], Iterable[Scan]], inventory: Inventory) -
         survey = Survey.of(scans(), inventory.encodings)
     strays = set() if inventory.place.draw else stray_symbols(survey, snap)
     try:
-        chosen = None if snap and strays else _choose(survey, inventory)
+        is_cleaned = strays and (snap or _is_binary_with_specks(survey, inventory))
+        chosen = None if is_cleaned else _choose(survey, inventory)
     except DpclError:
         if not strays or inventory.request.kind != "folder":
             raise
@@ -61,7 +63,14 @@ def choose_encoding(scans: Callable[[], Iterable[Scan]], inventory: Inventory) -
     ]:
         share = sum(map(survey.pixels.__getitem__, left)) / survey.pixels.total()
         notes.append(f"The map leaves out {chosen.spell(left)}, so {share:.1%} of the pixels are ignored.")
+    remark_on_ignored(chosen, survey, inventory)
     return chosen
+
+
+def _is_binary_with_specks(survey: Survey, inventory: Inventory) -> bool:
+    """Else one pixel of the value 1 would pass for the second class, and all of 255 for void."""
+    is_open = len(inventory.description.classes) == 2 and inventory.description.encoding is None
+    return is_open and {value for value, _ in survey.solid} == {0, IGNORE} and survey.binary >= 3 * survey.outlined
 
 
 def _share(symbols: set[Symbol], encoding: Encoding, survey: Survey) -> str:

@@ -2,9 +2,14 @@
 
 from collections.abc import Iterable
 
+from dpcl_cli.data.classes import BACKGROUND, IGNORE
 from dpcl_cli.data.discovery.findings import Findings
+from dpcl_cli.data.discovery.inventory import Inventory
+from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.depth import PERCENTILES, Depth
+from dpcl_cli.data.indexing.advice import as_flags, spell
 from dpcl_cli.data.indexing.scan import Scan
+from dpcl_cli.data.indexing.survey import Survey
 
 LISTED = 20
 
@@ -33,6 +38,26 @@ def remark_on_images(scans: Iterable[Scan], findings: Findings) -> Depth:
     if faint:
         findings.notes.append(f"{len(faint)} images use little of the range that the others fill: {_some(faint)}.")
     return "full" if deep else "auto"
+
+
+def remark_on_ignored(chosen: Encoding, survey: Survey, inventory: Inventory) -> None:
+    """Where black or white is taken for void, though no one said so."""
+    classes, notes = inventory.description.classes, inventory.findings.notes
+    if inventory.description.encoding or inventory.place.draw:
+        return
+    if len(classes) == 2 and chosen.values.get(IGNORE) == IGNORE and survey.binary > survey.outlined:
+        both = spell({0: classes[0], 1: classes[1], IGNORE: classes[1]})
+        notes.append(
+            f"{survey.binary} labels hold only 0 and 255, and 255 is ignored. If it is void, say so with --encoding "
+            f"train-ids. If it is {classes[1]} too, add {as_flags({'classes': ','.join(classes), 'encoding': both})}"
+        )
+    black = sum(count for (_, color), count in survey.pixels.items() if color == 0)
+    is_listed = any(entry.color == 0 or entry.name == BACKGROUND for entry in inventory.place.legend)
+    if black and chosen.name == "listed-colors" and not is_listed and BACKGROUND not in classes:
+        notes.append(
+            f"The class list lacks black, so {black / survey.pixels.total():.0%} of the pixels are ignored. "
+            f"To learn it, add {as_flags({'classes': ','.join([BACKGROUND, *classes])})}"
+        )
 
 
 def _some(paths: list[str]) -> str:

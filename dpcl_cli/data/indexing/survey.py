@@ -18,6 +18,8 @@ class Survey:
     pixels: Counter[Symbol] = field(default_factory=Counter)
     solid: set[Symbol] = field(default_factory=set)
     blurred: list[str] = field(default_factory=list)
+    binary: int = 0  # files of only 0 and 255
+    outlined: int = 0  # files with 255 beside another value than 0
     richest: Scan | None = None
     # By candidate, a count and the first file: of those with values outside it, and of those that look like train ids.
     misfits: dict[str, tuple[int, Scan]] = field(default_factory=dict)
@@ -47,6 +49,9 @@ class Survey:
         self.pixels.update(dict(scan.symbols))
         self.solid.update(symbol for (symbol, _), is_solid in zip(scan.symbols, scan.solid, strict=False) if is_solid)
         self.blurred += [scan.label.path] * scan.is_blurred
+        if has_255(scan):
+            is_binary = all(value in (0, IGNORE) for (value, _), _ in scan.symbols)
+            self.binary, self.outlined = self.binary + is_binary, self.outlined + (not is_binary)
         if self.richest is None or len(scan.symbols) > len(self.richest.symbols):
             self.richest = scan
         if scan.form == "palette":

@@ -41,13 +41,18 @@ class Projection:
     max_pixels: int
 
     def __call__(self, pixels: np.ndarray) -> Tensor:
-        if large := math.prod(pixels.shape[:2]) > self.max_pixels:
+        return self.of_image(self.upload(pixels))
+
+    def upload(self, pixels: np.ndarray) -> Tensor:
+        if math.prod(pixels.shape[:2]) > self.max_pixels:
             hand_back_large_blocks()
-        image = to_signed(self.compute.upload(pixels[None]))
+        return to_signed(self.compute.upload(pixels[None]))
+
+    def of_image(self, image: Tensor) -> Tensor:
         if self.projector is None:
             return image
         with torch.no_grad(), self.compute.autocast():
-            if large and isinstance(self.projector, PaperProjector):
+            if isinstance(self.projector, PaperProjector) and math.prod(image.shape[2:]) > self.max_pixels:
                 return project_in_strips(self.projector, image, self.centres, self.max_pixels // 8)
             return project_to_source(self.projector, image, self.centres)
 
@@ -63,12 +68,19 @@ class Predictor:
         fuse = settings.fuse and bool(folded.prototype_batches.any())
         self.network = self.compute.place_frozen(folded)
         self.prototypes = Prototypes(folded.prototypes, folded.prototype_batches) if fuse else None
+        original = settings.original_share if projection.projector else 1
+        self.shares = {view: share for view, share in (("projected", 1 - original), ("original", original)) if share}
 
     def project(self, pixels: np.ndarray, height: int | None = None) -> Tensor:
-        """The segmenter's input, at `predict.height`, else at `height`, else at the image's own size."""
+        """The views that the segmenter reads, at `predict.height`, else at `height`, else at the image's own size."""
         if height := self.settings.height or height:
             pixels = resize_image(pixels, (height, max(round(pixels.shape[1] * height / pixels.shape[0]), 1)))
-        return self.projection(pixels)
+        return self.views(self.projection.upload(pixels))
+
+    def views(self, image: Tensor) -> Tensor:
+        """Its projection, the image itself, or both as a batch."""
+        views = [self.projection.of_image(image) if view == "projected" else image for view in self.shares]
+        return torch.cat(views) if len(views) > 1 else views[0]
 
     def classify(self, image: Tensor, size: tuple[int, ...], variants: Sequence[Tta]) -> Iterator[Tensor]:
         """A map of class indices for each variant. Neighbours of one mode with rising step counts share their steps."""
@@ -85,10 +97,19 @@ class Predictor:
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:
         """The fused prediction, at the size of the network's output."""
+        first, *others = (self._blend_mirrors(image[view : view + 1], network) for view in range(len(self.shares)))
+        return first.lerp(others[0], self.shares["original"]) if others else first
+
+    def _blend_mirrors(self, image: Tensor, network: Network) -> Tensor:
         straight = self._blend_windows(image, network)
         if not self.settings.flip:
             return straight
         return (straight + self._blend_windows(image.flip(3), network).flip(3)) / 2
+
+    def _pieces(self, image: Tensor) -> list[tuple[slice, ...]]:
+        """The index of each window of each view."""
+        views = (slice(view, view + 1) for view in range(len(image)))
+        return [(view, slice(None), *window) for view in views for window in self._windows(image)]
 
     def _windows(self, image: Tensor) -> list[tuple[slice, slice]]:
         height, width = image.shape[2:]
@@ -137,12 +158,10 @@ class Predictor:
         generator = self._generator()
         while True:
             steps, coverage = torch.zeros_like(image), torch.zeros_like(image[:, :1])
-            for rows, columns in self._windows(image):
-                window = image[:, :, rows, columns].detach().requires_grad_()
-                steps[:, :, rows, columns] += image_step(
-                    self._gradients(window, self.network, tta, generator, [window])[0], tta
-                )
-                coverage[:, :, rows, columns] += 1
+            for piece in self._pieces(image):
+                window = image[piece].detach().requires_grad_()
+                steps[piece] += image_step(self._gradients(window, self.network, tta, generator, [window])[0], tta)
+                coverage[piece] += 1
             image = image - steps / coverage
             yield image, self.network
 
@@ -161,10 +180,8 @@ class Predictor:
         parameters, generator = list(affine.values()), self._generator()
         optimizer = torch.optim.Adam(parameters, tta.tent_lr)
         while True:
-            by_window = [
-                self._gradients(image[:, :, rows, columns], network, tta, generator, parameters)
-                for rows, columns in self._windows(image)
-            ]
+            pieces = self._pieces(image)
+            by_window = [self._gradients(image[piece], network, tta, generator, parameters) for piece in pieces]
             for parameter, *gradients in zip(parameters, *by_window, strict=True):
                 parameter.grad = torch.stack(gradients).mean(0)
             optimizer.step()

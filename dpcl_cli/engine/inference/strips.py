@@ -89,5 +89,5 @@ def project_in_strips(projector: PaperProjector, image: Tensor, centres: Style |
     if centres is not None:
         own = features.style(correction=1)
         wanted = nearest_centres(own, centres)
-        features = features.pointwise(lambda strip: restyle(strip, own, wanted))
+        features = features.pointwise(lambda strip: restyle(strip, own, wanted, projector.max_gain))
     return through(projector.decoder, features).stored().rows(0, image.shape[2])[..., : image.shape[3]].float()

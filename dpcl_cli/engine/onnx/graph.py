@@ -1,9 +1,11 @@
 """A predictor as one ONNX graph, for images of any size."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +17,8 @@ from torch import Tensor, nn
 
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Network, Predictor
+from dpcl_cli.engine.onnx.shortcuts import without_proofs
 from dpcl_cli.engine.onnx.traceable import blend_windows, resize_pixels
-from dpcl_cli.method.projection import project_to_source
 
 INPUT, OUTPUTS = "image", ("classes", "probabilities")
 TRACED_SIZE = (300, 460)
@@ -36,20 +38,20 @@ class _Graph(nn.Module):
 
     def __init__(self, predictor: Predictor) -> None:
         super().__init__()
-        self.predictor = _Traceable(predictor.projection, predictor.segmenter, predictor.settings, predictor.seed)
+        whole = replace(predictor.projection, max_pixels=sys.maxsize)
+        self.predictor = _Traceable(whole, predictor.segmenter, predictor.settings, predictor.seed)
         self.projector, self.segmenter = predictor.projection.projector, self.predictor.network
         for layer in self.segmenter.modules():  # its own copy
             if isinstance(layer, nn.Conv2d) and type(layer).__name__ == "Conv2dSame" and layer.dilation == (1, 1):
                 layer.forward = partial(_convolve_same, layer)  # type: ignore[method-assign]
+            if type(layer).__name__ == "MaskUnitAttention":  # Hiera's has five axes, and ONNX's fused one four
+                layer.fused_attn = False  # type: ignore[assignment]
 
     def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         size = pixels.shape[:2]
         if height := self.predictor.settings.height:
             pixels = resize_pixels(pixels, height, max(round(size[1] * height / size[0]), 1))
-        image = to_signed(pixels[None])
-        if self.projector is not None:
-            image = project_to_source(self.projector, image, self.predictor.projection.centres)
-        probabilities = self.predictor.probabilities(image, self.segmenter)
+        probabilities = self.predictor.probabilities(self.predictor.views(to_signed(pixels[None])), self.segmenter)
         return self.segmenter.resize(probabilities, size)[0].argmax(0).byte(), probabilities[0]
 
 
@@ -57,7 +59,7 @@ def build_graph(predictor: Predictor, metadata: dict[str, str]) -> bytes:
     """The content of the ONNX file. `predictor` must be on the CPU, in float32."""
     # The tracer takes a size of 1 for a constant, so the example must have several windows each way.
     example = [side + 2 * (predictor.network.trunk.window or 0) for side in TRACED_SIZE]
-    with _quiet(), torch.no_grad():
+    with _quiet(), without_proofs(), torch.no_grad():
         model = _trace(_Graph(predictor).eval(), torch.zeros(*example, 3, dtype=torch.uint8))
         # The exporter's notes hold stack traces, with the paths of this installation.
         passes.ClearMetadataAndDocStringPass()(model)

@@ -99,7 +99,8 @@ class SegmenterObjective:
             total = total + self.settings.dice_weight * terms["dice"]
         if self.settings.contrast.enabled and step >= self.warmup_steps:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
-            terms, total = terms | contrastive, total + weighted_sum(contrastive, self.settings.contrast)
+            ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)
+            terms, total = terms | contrastive, total + ramp * weighted_sum(contrastive, self.settings.contrast)
         return {"loss": total, **terms}
 
     def _log_probabilities(self, logits: Tensor, size: tuple[int, ...]) -> Tensor:

@@ -16,14 +16,16 @@ from dpcl_cli.progress import is_main_process
 
 
 def build_projector(settings: Ssdp) -> Projector:
-    return {"paper": PaperProjector, "lite": LiteProjector}[settings.arch](settings.width, settings.blocks)
+    projector = {"paper": PaperProjector, "lite": LiteProjector}[settings.arch](settings.width, settings.blocks)
+    projector.max_gain = settings.max_gain
+    return projector
 
 
 def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bool) -> DeepLabV3Plus:
     # As in the release, the paper's trunks read the projector's output as it is.
-    normalise = not (projected and settings.backbone in PAPER_TRUNKS)
-    pyramid = settings.decoder == "pyramid"
-    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid, settings.detail_width)
+    normalise = not (projected and settings.projected_crops and settings.backbone in PAPER_TRUNKS)
+    pyramid, embed = settings.decoder == "pyramid", settings.contrast.head and settings.contrast.enabled
+    return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid, settings.detail_width, embed)
 
 
 def weights_file(settings: Seg) -> Path | None:

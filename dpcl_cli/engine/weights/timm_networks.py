@@ -13,11 +13,12 @@ from dpcl_cli.config import Seg
 from dpcl_cli.engine.weights.foreign_files import WAYS_ON
 from dpcl_cli.errors import DpclError, is_out_of_memory, suggest
 from dpcl_cli.models.timm_blueprints import find_blueprint, look_up, unrecorded_blueprint
-from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk
+from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
 
 
 def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record: Mapping[str, Any] | None) -> TimmTrunk:
     name = settings.backbone.removeprefix("timm:")
+    logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
     with torch.random.fork_rng(devices=[]):
         blueprint = _blueprint(name, settings, record)
     with torch.random.fork_rng(devices=[], enabled=pretrained):
@@ -25,10 +26,10 @@ def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record:
     if not pretrained:
         return blank
 
-    logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
     failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
     with _explained(failure, WAYS_ON):
-        trunk = TimmTrunk(blueprint, blueprint.architecture, str(file)) if file else TimmTrunk(blueprint, name)
+        source, weights = (blueprint.architecture, {"file": str(file)}) if file else (name, {})
+        trunk = pretrained_trunk(blueprint, source, **weights)
     # timm passes over missing tensors in silence. Such a tensor has the values that the same seed gave the blank.
     for (key, loaded), initial in zip(trunk.network.named_parameters(), blank.parameters(), strict=True):
         if initial.max() > initial.min() and loaded.equal(initial):

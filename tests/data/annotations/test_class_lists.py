@@ -24,6 +24,10 @@ PAINTED = [("soil", 0, 0x010203), ("sugar beet", 1, 0xFF0080)]
         ("3, 10\n7, 20", [("10", 3, None), ("20", 7, None)]),
         ("# label:color_rgb:parts:actions\nsoil:1,2,3::\nsugar beet:255,0,128:leaf,root:", PAINTED),
         ("name,r,g,b\nsoil, 1, 2, 3\nsugar beet, 255, 0, 128", PAINTED),
+        ("name,b,g,r\nsoil,3,2,1\nsugar beet,128,0,255", PAINTED),
+        ("name,r,g,b,id\nsoil,1,2,3,0\nsugar beet,255,0,128,1", PAINTED),
+        ("name,r,g,b,class_11\nsoil,1,2,3,1\nsugar beet,255,0,128,1", PAINTED),
+        (",id,name\n0,3,soil\n1,7,sugar beet", NUMBERED),
         ("1 2 3\tsoil\n255 0 128\tsugar beet", PAINTED),
         ("1 2 3 soil\n255 0 128 sugar beet", PAINTED),
         ("0,soil,#010203\n1,sugar beet,#FF0080", PAINTED),
@@ -35,7 +39,14 @@ def test_every_spelling_of_a_list(tmp_path, text, expected):
     assert read_class_list(path) == expected
 
 
-@pytest.mark.parametrize("text", ['{"7": "sugar beet", "3": "soil"}', '{"soil": 3, "sugar beet": 7}'])
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"7": "sugar beet", "3": "soil"}',
+        '{"soil": 3, "sugar beet": 7}',
+        '[{"id": 3, "name": "soil"}, {"name": "sugar beet", "id": 7}]',
+    ],
+)
 def test_json_leads_either_way(tmp_path, text):
     (path := tmp_path / "classes.json").write_text(text)
     assert read_class_list(path) == NUMBERED
@@ -43,8 +54,12 @@ def test_json_leads_either_way(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a,0,0,300\nb,1,1,1", "outside 0 to 255"), ("a\n" * MAX_BYTES, "limit")],
-    ids=["colour", "size"],
+    [
+        ("a,0,0,300\nb,1,1,1", "outside 0 to 255"),
+        ("a\n" * MAX_BYTES, "limit"),
+        ("a,1,1,1\nb,n/a,2,2\nc,3,3,3", "line of 'b'"),
+    ],
+    ids=["colour", "size", "gap"],
 )
 def test_a_bad_list_is_refused(tmp_path, text, message):
     (path := tmp_path / "classes.txt").write_text(text)
