@@ -117,3 +117,15 @@ def test_cross_entropy_is_torchs_and_zero_on_void():
     expected = F.cross_entropy(logits, labels, weights, ignore_index=255)
     torch.testing.assert_close(losses.cross_entropy(logits.log_softmax(1), labels, weights), expected)
     assert losses.cross_entropy(logits, torch.full_like(labels, 255), weights) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dice_is_the_mean_overlap_of_the_classes_present(seed):
+    logits, labels = torch.randn(2, K, 9, 16), torch.from_numpy(random_labels(seed)).long()
+    probabilities, labelled = logits.softmax(1).permute(1, 0, 2, 3), labels != 255
+    overlaps = [
+        2 * probabilities[k][labels == k].sum() / (probabilities[k][labelled].sum() + (labels == k).sum())
+        for k in labels[labelled].unique()
+    ]
+    torch.testing.assert_close(losses.dice(logits.log_softmax(1), labels), 1 - torch.stack(overlaps).mean())
+    assert losses.dice(logits.log_softmax(1), torch.full_like(labels, 255)) == 0

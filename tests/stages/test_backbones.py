@@ -1,18 +1,29 @@
 """A small member of each family of backbones, through training, prediction and export."""
 
+import json
+import signal
 
 import numpy as np
 import pytest
 import timm
 import torch
+from safetensors.torch import load_file
 from timm.models._hub import save_for_hf
 
 import dpcl_cli
+from dpcl_cli.config import Geometric, Seg
+from dpcl_cli.engine.weights import timm_networks
+from dpcl_cli.engine.weights.networks import build_trunk
+from dpcl_cli.models import timm_blueprints
+from dpcl_cli.runs.run import Run
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.shared.load_versions import load_segmenter
+from tests.faults.test_faults import after_step
 
 NARROW = {"embed_dim": 8, "num_heads": 1}
 ONE_EACH = [1, 1, 1, 1]
 FAMILIES = {
-    "vit_small_patch14_dinov2": {"depth": 3, **NARROW},
+    "vit_small_patch14_dinov2": {"depth": 3, "init_values": 1, **NARROW},
     "naflexvit_base_patch16_gap": {"depth": 3, **NARROW},
     "swin_tiny_patch4_window7_224": {"depths": [2, 1], "embed_dim": 8, "num_heads": [1, 1]},
     "hiera_tiny_224": {"stages": ONE_EACH, **NARROW},
@@ -41,3 +52,63 @@ def test_each_family_trains_and_takes_any_size(prepared, tmp_path, family):
     for size in [(1, 1), (67, 131)]:
         assert model.segment(np.zeros((*size, 3), np.uint8)).shape == size
     assert len(prepared("export")["checks"]) == 2
+
+
+def trunk_of(name, crop, record=None):
+    return build_trunk(Seg(backbone=name, crop=Geometric(size=crop)), True, record).eval()
+
+
+def test_a_transformers_last_map_is_timms_normed_one(tmp_path):
+    name, image = model_folder(tmp_path, "vit_small_patch14_dinov2"), torch.randn(1, 3, 56, 56)
+    tokens = timm.create_model(name.removeprefix("timm:"), True, img_size=56).eval().forward_features(image)
+    torch.testing.assert_close(trunk_of(name, 56)(image)[-1].flatten(2).mT, tokens[:, 1:])
+
+
+@pytest.mark.parametrize(
+    ("family", "is_whole"),
+    [("swin_tiny_patch4_window7_224", True), ("maxvit_pico_rw_256", True), ("hiera_tiny_224", False)],
+)
+def test_a_hierarchy_sees_the_crop_at_its_own_size(tmp_path, family, is_whole):
+    trunk = trunk_of(model_folder(tmp_path, family), 96)
+    assert [stage.shape[2] for stage in trunk(torch.zeros(1, 3, 96, 96))] == [96 // stride for stride in trunk.strides]
+    assert (trunk.window is None) == is_whole
+
+
+def test_a_hub_name_is_looked_up_there(monkeypatch):
+    described = {"mean": (0.1, 0.2, 0.3)}, "test_vit", {"depth": 4}
+    monkeypatch.setattr(timm_blueprints, "load_model_config_from_hf", {"owner/model": described}.__getitem__)
+    trunk = build_trunk(Seg(backbone="timm:hf-hub:owner/model", crop=Geometric(size=32)), False)
+    assert (trunk.mean, len(trunk.channels)) == ((0.1, 0.2, 0.3), 4)
+
+
+def test_a_network_without_feature_maps_is_refused_before_any_training(prepared):
+    assert "Choose another --backbone" in prepared.refuses("train-seg", "--backbone", "timm:coat_lite_tiny")
+    assert prepared("status")["versions"] == []
+
+
+def test_a_version_without_a_blueprint_resumes_and_predicts_without_the_norm(prepared, monkeypatch):
+    command, record = ("train-seg", "--backbone", "timm:test_vit", "--ssdp", "none"), prepared.run / "seg/v1/stage.json"
+    with monkeypatch.context() as patch, after_step(2, lambda *_: signal.raise_signal(signal.SIGTERM)):
+        patch.setattr(
+            timm_networks, "find_blueprint", lambda *_: timm_blueprints.unrecorded_blueprint("test_vit", 48, True)
+        )
+        assert prepared.invoke(*command).exit_code == 143
+    record.write_text(json.dumps({k: v for k, v in json.loads(record.read_text()).items() if k != "blueprint"}))
+    weights = load_file(prepared(*command)["weights"])
+    assert "Resuming from step 2" in prepared.said
+
+    raw = timm.create_model("test_vit", features_only=True, img_size=48, out_indices=6).eval()
+    raw.load_state_dict({k.removeprefix("trunk.network."): v for k, v in weights.items() if k.startswith("trunk.")})
+    trunk, image = load_segmenter(Version(Run(prepared.run), "seg", 1)).trunk.eval(), torch.randn(1, 3, 48, 48)
+    torch.testing.assert_close(trunk(image), raw(image))
+
+
+def test_adapters_change_weights_by_their_rank_and_are_merged(prepared, tmp_path):
+    name = model_folder(tmp_path / "model", "vit_small_patch14_dinov2")
+    options = ("--backbone", name, "--weights", "imagenet", "--set", "seg={adapter_rank: 2, frozen_stages: 1, lr: 0.1}")
+    trained = load_file(prepared("train-seg", "--ssdp", "none", *options)["weights"])
+    changes = {key: trained[f"trunk.{key}"] - value for key, value in trunk_of(name, 48).state_dict().items()}
+    changed = {key: change for key, change in changes.items() if change.any()}
+    assert {key.split(".")[3] for key in changed} == {"1", "2"}
+    assert {torch.linalg.matrix_rank(change, rtol=0.02).item() for change in changed.values()} <= {1, 2}
+    assert not any("parametrizations" in key for key in trained)

@@ -88,7 +88,7 @@ def test_the_file_describes_itself_and_not_the_installation(exported, graph):
     assert entries["classes"] == record["result"]["classes"]
     assert entries["colors"] == class_colors(entries["classes"]).tolist()
     assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
-    assert entries["predict"] == {"height": 45, "flip": True, "fuse": True}
+    assert entries["predict"] == {"height": 45, "flip": True, "original_share": 0, "fuse": True}
     assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
 
 

@@ -103,7 +103,8 @@ def test_the_table_of_modes_and_steps_agrees_with_evaluate(trained):
         assert result["mean_miou"] == pytest.approx(by_case[mode, steps])
 
 
-def test_the_dinov2_recipe_runs_with_a_tiny_transformer_in_its_place(prepared, monkeypatch):
+@pytest.mark.parametrize("recipe", ["gtav-dinov2", "gtav-dinov2-adapters"])
+def test_the_dinov2_recipes_run_with_a_tiny_transformer_in_its_place(prepared, monkeypatch, recipe):
     import timm
 
     tiny = partial(timm.create_model, embed_dim=24, num_heads=2)
@@ -116,7 +117,7 @@ def test_the_dinov2_recipe_runs_with_a_tiny_transformer_in_its_place(prepared, m
     results = prepared(
         "run",
         "--recipe",
-        "gtav-dinov2",
+        recipe,
         "--source",
         "town",
         "--targets",

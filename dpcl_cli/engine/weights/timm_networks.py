@@ -1,6 +1,7 @@
 """A timm backbone from its name, or an error that says what to do."""
 
 import logging
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -56,7 +57,8 @@ def _blueprint(name: str, settings: Seg, record: Mapping[str, Any] | None) -> Bl
 @contextmanager
 def _explained(failure: str, cure: str) -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):  # of timm's own use of torch
+            yield
     except Exception as error:  # timm and the hub have no common error class
         if is_out_of_memory(error):
             raise

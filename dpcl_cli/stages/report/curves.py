@@ -24,6 +24,7 @@ TITLES = {
     "val_miou": "mIoU on the source's val split",
     "ce": "Cross-entropy",
     "aux": "Auxiliary cross-entropy",
+    "dice": "Dice loss",
     "pp": "Pixel-to-pixel loss",
     "pc": "Pixel-to-class loss",
     "ic": "Instance-to-class loss",

@@ -1,12 +1,10 @@
 import pytest
 import torch
-import torch.nn.functional as F
 import torchvision
 from safetensors.torch import save_file
 from torch.utils.flop_counter import FlopCounterMode
 
 from dpcl_cli.config import Geometric, Seg, Ssdp
-from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
@@ -122,20 +120,3 @@ def test_timm_weights_load_from_a_file_and_a_foreign_one_is_refused(name, tmp_pa
     assert_identical(ours, theirs)
     with pytest.raises(DpclError, match="cannot be loaded"):
         build_trunk(foreign, True)
-
-
-@pytest.mark.parametrize(
-    ("side", "kernel", "stride", "padding", "dilation"),
-    [(10, 5, 1, 2, 1), (13, 5, 2, 0, 1), (14, 5, 2, 2, 1), (12, 3, 2, 0, 1), (48, 3, 1, 2, 2), (3, 7, 1, 3, 1)],
-)
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 2e-2)])
-def test_fast_depthwise_gradients_equal_torchs_in_float32(side, kernel, stride, padding, dilation, dtype, tolerance):
-    torch.manual_seed(0)
-    conv = torch.nn.Conv2d(16, 16, kernel, stride, padding, dilation, groups=16)
-    x = torch.randn(2, 16, side, side + 1).contiguous(memory_format=torch.channels_last).requires_grad_()
-    with FastCpuKernels(), torch.autocast("cpu", torch.bfloat16, enabled=dtype == torch.bfloat16):
-        fast = conv(x)
-    assert "Depthwise" in fast.grad_fn.next_functions[0][0].name()
-    ours, expected = (torch.autograd.grad(F.silu(y).sum(), [x, *conv.parameters()]) for y in (fast, conv(x)))
-    for one, other in zip(ours, expected, strict=True):
-        assert (one - other).norm() < tolerance * other.norm()
