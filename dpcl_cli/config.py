@@ -54,6 +54,8 @@ class Geometric(Section):
     """Smallest factor by which a frame is scaled before it is cropped."""
     max_scale: Scale = 2.0
     """Largest such factor."""
+    centred: bool = False
+    """As the release: pad a small frame evenly, and draw a crop around its centroid, then clamp it."""
     flip: bool = True
     """Mirror half of the crops."""
 
@@ -103,6 +105,8 @@ class Ssdp(Training):
     """Height to which whole frames are resized, for training and for the style statistics."""
     frame_width: Side = 1280
     """Width to which they are resized."""
+    bicubic: bool = False
+    """Resize them bicubically, as the release does, and not by area."""
     geometric: bool = False
     """Train on scaled, mirrored crops (`ssdp.crop`) in place of whole frames."""
     crop: Geometric = Geometric()
@@ -193,6 +197,8 @@ class Seg(Training):
     """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5
     """Share of each epoch's crops that are drawn evenly over the classes."""
+    whole_tiles: bool = False
+    """Take the classes' centroids only from whole 1024-pixel tiles, as the release does, if the source has any."""
     class_balance: Share = 0
     """Cross-entropy weighs each class by its pixel count to the power of minus this."""
     crop: Geometric = Geometric()
@@ -245,6 +251,8 @@ class Evaluate(Section):
     """Datasets to score. Default: all but the source, or else the source."""
     protocol: Literal["auto", "paper", "full"] = "auto"
     """`auto` is `paper`, or `full` where predictions are averaged with their mirror images."""
+    bicubic: bool = False
+    """Under `paper`, resize Mapillary's frames bicubically, as the release does, and not by area."""
     limit: Count | None = None
     """Score only the first frames of each target."""
 

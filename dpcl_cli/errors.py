@@ -2,14 +2,18 @@
 
 import difflib
 import importlib.util
+import signal
 from collections.abc import Iterable
+
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+KEPT = "What was saved before is intact, and the same command continues from there."
 
 
 class DpclError(Exception):
     """A mistake or fault whose message names the cause and the cure."""
 
 
-class OutOfMemory(DpclError):
+class LoneError(DpclError):
     """Unlike other errors, this strikes one process of a job without the rest knowing."""
 
 
@@ -39,6 +43,26 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Python, CUDA, torch's CPU allocator and OpenCV each say it in their own way."""
     phrases = (
         *("out of memory", "can't allocate memory", "not enough memory", "insufficient memory"),
-        *("bad_alloc", "alloc_failed", "unable to find an engine"),  # the last is cuDNN with no room for a workspace
+        *("bad_alloc", "alloc_failed"),
     )
     return isinstance(error, MemoryError) or any(phrase in str(error).lower() for phrase in phrases)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+
+
+def device_fault(error: BaseException, activity: str, memory_cure: str) -> str | None:
+    """The message for a lack of memory or a fault of the CUDA libraries, with the original. None for other errors."""
+    text, original = str(error).lower(), first_line(error)
+    if is_out_of_memory(error):
+        return f"Out of memory{activity} ({original}). {memory_cure}"
+    if "unable to find an engine" in text or "cudnn version" in text or "cudnn_status" in text:
+        return (
+            f"cuDNN failed{activity} ({original}). Most often another cuDNN than torch's own was loaded: take it out "
+            "of LD_LIBRARY_PATH, or unload the cluster's cuda and cudnn modules. "
+            f"If `nvidia-smi` shows that memory is short instead: {memory_cure}"
+        )
+    if "no kernel image" in text:
+        return f"This torch has no code for this GPU ({original}). `dpcl check` names the build to install."
+    return None

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import cache
 from typing import NoReturn
 
 from tqdm import tqdm
@@ -14,6 +15,15 @@ def is_main_process() -> bool:
 def say(message: str) -> None:
     if is_main_process():
         tqdm.write(message, file=sys.stderr)
+
+
+@cache
+def say_once(message: str) -> None:
+    say(message)
+
+
+def duration(hours: float) -> str:
+    return f"{hours:,.1f} hours" if hours >= 1 else f"{60 * hours:.1f} minutes"
 
 
 def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm[NoReturn]":

@@ -57,7 +57,7 @@ def test_imports_point_down_the_rooms():
 def test_every_folder_is_a_small_room_of_the_table_and_no_name_recurs():
     modules = [file for file in SOURCES if not file.stem.startswith("__")]
     folders = Counter(file.parent.as_posix() for file in modules)
-    assert set(folders) - {".", "stages/report"} <= set(ROOMS)
+    assert set(folders) - {".", "stages/report", "stages/check"} <= set(ROOMS)
     assert max(folders.values()) <= 13
     assert [name for name, count in Counter(file.stem for file in modules).items() if count > 1] == []
 

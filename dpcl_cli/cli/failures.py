@@ -11,10 +11,9 @@ from typing import NoReturn
 
 import typer
 
-from dpcl_cli.errors import DpclError, OutOfMemory, Stopped, is_out_of_memory
+from dpcl_cli.errors import KEPT, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 
 USER_ERROR = 2
-KEPT = "What was saved before is intact, and the same command continues from there."
 
 
 @contextmanager
@@ -23,7 +22,7 @@ def explained_failures() -> Iterator[None]:
         raise Stopped(f"Stopped. {KEPT}", number)
 
     on_main_thread = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, terminate) if on_main_thread else None
+    previous = {number: signal.signal(number, terminate) for number in STOP_SIGNALS[1:] if on_main_thread}
     try:
         yield
     except Stopped as stop:
@@ -32,20 +31,19 @@ def explained_failures() -> Iterator[None]:
         _exit(f"Stopped. {KEPT}", 128 + signal.SIGINT)
     except BrokenPipeError:  # as into `head`; Typer ends quietly on it
         raise
-    except OutOfMemory as error:
+    except LoneError as error:
         _exit_alone(f"Error: {error}")
     except (DpclError, OSError) as error:  # all processes raise these together
         _exit(f"Error: {_explain_system(error) if isinstance(error, OSError) else error}", USER_ERROR)
     except Exception as error:
-        if is_out_of_memory(error):
-            cure = "Lower predict.max_pixels or predict.height, use --precision bf16, or leave out --tta."
-            _exit_alone(f"Error: Out of memory. {cure}")
+        if fault := device_fault(error, "", "Lower predict.max_pixels or predict.height, or leave out --tta."):
+            _exit_alone(f"Error: {fault}")
         if "WORLD_SIZE" in os.environ and "by peer" in str(error):
             _exit(f"Error: Another process of this job has ended. {KEPT}", 1)
         raise
     finally:
-        if on_main_thread:
-            signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _explain_system(error: OSError) -> str:
@@ -65,6 +63,4 @@ def _exit(message: str, status: int) -> NoReturn:
 
 def _exit_alone(message: str) -> NoReturn:
     print(message, file=sys.stderr, flush=True)
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        os._exit(USER_ERROR)  # leaving the process group in order would wait for the others, who wait for this one
     raise typer.Exit(USER_ERROR)

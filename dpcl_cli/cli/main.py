@@ -10,6 +10,7 @@ import typer
 from dpcl_cli import __version__
 from dpcl_cli.allocator import tune_allocator
 from dpcl_cli.cli.options import app
+from dpcl_cli.engine.hardware.launch import leaving_at_once
 
 # Importing a module registers its commands, and this is their order in the help.
 for group in ("build", "score", "segment", "describe"):
@@ -33,4 +34,5 @@ def main() -> None:
     tune_allocator()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
-    app(prog_name="dpcl")
+    with leaving_at_once():
+        app(prog_name="dpcl")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dpcl_cli.cli.failures import USER_ERROR, explained_failures
+from dpcl_cli.cores import tune_threads
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import is_main_process
 
@@ -111,10 +112,16 @@ def command(name: str, shared: tuple[str, ...], example: str) -> Callable[[Calla
 
 def _spread_over_devices(name: str, count: int, possible: bool) -> None:
     from dpcl_cli.engine.hardware.launch import launch, stop_with_launcher
+    from dpcl_cli.engine.hardware.slurm import adopt_srun
 
+    if possible:
+        adopt_srun()
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if count > 1 and "DPCL_SRUN" in os.environ:
+            raise DpclError("srun starts the processes, so leave out --devices, and ask srun for a task per device.")
         if not possible:
             raise DpclError(f"`dpcl {name}` runs as one process. Start it without torchrun.")
         stop_with_launcher()
     elif count > 1:
         raise typer.Exit(launch(count, sys.argv[1:]))
+    tune_threads()

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from dpcl_cli.progress import duration
+
 Document = dict[str, Any]
 LISTED_IMAGES = 20
 
@@ -166,6 +168,16 @@ def settings(listing: Document) -> None:
     rows = ([key, _plain(value), listing["descriptions"][key]] for key, value in listing["settings"].items())
     _table(["setting", f"in {listing['recipe']}", "meaning"], [rows], numbers=False)
     print(f"Built-in recipes: {', '.join(listing['recipes'])}")
+
+
+def checked(result: Document) -> None:
+    machine = result["machine"]
+    build = f"for CUDA {machine['cuda']}" if machine["cuda"] else "without CUDA"
+    print(f"torch {machine['torch']}, built {build}; NVIDIA driver {machine['driver'] or 'not found'}.")
+    rows = ([entry["name"], "ok" if entry["ok"] else "FAILED", entry["detail"]] for entry in result["checks"])
+    _table(["check", "", f"with {result['recipe']}"], [rows], numbers=False)
+    if result["ok"]:
+        print(f"All is well. Training from the start will take about {duration(result['hours'])}, validation aside.")
 
 
 def written(result: Document) -> None:

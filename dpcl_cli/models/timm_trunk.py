@@ -79,7 +79,8 @@ class TimmTrunk(Trunk):
             for stage, stride in zip(stages, self.strides, strict=True)
         ]
 
-    def _padded(self, side: int) -> int:
+    def _padded(self, side: Any) -> Any:
+        """In an export, `side` is symbolic."""
         multiple, smallest = self.blueprint.multiple, self.blueprint.smallest
         steps = (side + multiple - 1) // multiple
         return multiple * (torch.sym_max(steps, -(-smallest // multiple)) if smallest > multiple else steps)

@@ -1,15 +1,13 @@
 """A run directory: its format version, its remembered recipe, its datasets and its locks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
+from dpcl_cli.runs.locks import Lock
 
 FORMAT_VERSION = 1
 
@@ -78,33 +76,12 @@ class Run:
                 raise DpclError(f"{file} is damaged. Delete it and prepare that dataset again.") from None
         return dict(sorted(summaries.items(), key=lambda item: item[1]["prepared"]))
 
-    @contextmanager
-    def lock(self, subject: str, wait_seconds: float = 0) -> Iterator[None]:
-        """The sole right to write `subject`, such as "seg/v1". The system releases it when its holder dies."""
-        lock = self._lock_file(subject)
-        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=wait_seconds)
-        except Timeout:
-            raise DpclError(
-                f"Another command is writing {self.path / subject}. Wait for it to end, or stop it and run this again."
-            ) from None
-        try:
-            yield
-        finally:
-            lock.release()
+    def lock(self, subject: str, wait_seconds: float = 0) -> AbstractContextManager[None]:
+        """The sole right to write `subject`, such as "seg/v1"."""
+        return self.lock_of(subject).held(wait_seconds)
 
     def is_locked(self, subject: str) -> bool:
-        lock = self._lock_file(subject)
-        if not Path(lock.lock_file).exists():
-            return False
-        try:
-            with lock.acquire(timeout=0):
-                return False
-        except Timeout:
-            return True
-        except OSError:  # a read-only run has no writer
-            return False
+        return self.lock_of(subject).is_held
 
-    def _lock_file(self, subject: str) -> FileLock:
-        return FileLock(self.path / ".locks" / f"{subject.replace('/', '-')}.lock")
+    def lock_of(self, subject: str) -> Lock:
+        return Lock(self.path / ".locks" / f"{subject.replace('/', '-')}.lock", self.path / subject)

@@ -42,7 +42,7 @@ def _frame_styles(plan: Plan, version: Version, source: Dataset) -> np.ndarray:
     projector = load_projector(version, compute)
 
     def load(frame: Frame) -> np.ndarray:
-        return resize_image(source.read_image(frame), (settings.frame_height, settings.frame_width))
+        return resize_image(source.read_image(frame), (settings.frame_height, settings.frame_width), settings.bicubic)
 
     def measure(pixels: np.ndarray) -> np.ndarray:
         with compute.autocast():

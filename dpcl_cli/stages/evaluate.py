@@ -49,7 +49,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
         return Outcome({**summary, "protocol": results["protocol"]}, (RESULTS,))
 
     adaptation = () if tta.mode == "none" else ("tta.", "seed")
-    identity = plan.differences("predict.", "evaluate.limit", "runtime.precision", *adaptation)
+    identity = plan.differences("predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", *adaptation)
     version = plan.produce("eval", {**identity, "evaluate.protocol": plan.settings.protocol}, inputs, work)
     return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
 

@@ -11,7 +11,7 @@ import torch
 from dpcl_cli import __version__
 from dpcl_cli.data.files.depth import describe
 from dpcl_cli.engine.inference.predictor import Predictor
-from dpcl_cli.errors import DpclError, is_out_of_memory, require_extra
+from dpcl_cli.errors import DpclError, first_line, is_out_of_memory, require_extra
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import atomic_file
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model
@@ -88,7 +88,7 @@ def _reason(error: BaseException) -> str:
     """The first line of the first cause, which the exporter wraps in a page of advice."""
     while error.__cause__:
         error = error.__cause__
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+    return first_line(error)
 
 
 def _metadata(model: TrainedModel, predictor: Predictor) -> dict[str, str]:

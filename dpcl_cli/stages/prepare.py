@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dpcl_cli.cores import available_cores
 from dpcl_cli.data.demo.domains import STYLES, write_demo
 from dpcl_cli.data.description import Refusal
 from dpcl_cli.data.discovery.inventory import Inventory, take_inventory
@@ -18,7 +19,6 @@ from dpcl_cli.data.indexing.index import write_dataset
 from dpcl_cli.data.indexing.rehearsal import rehearse
 from dpcl_cli.data.prepared.dataset import ALIASES
 from dpcl_cli.errors import DpclError, suggest
-from dpcl_cli.parallel import available_cores
 from dpcl_cli.runs.run import Run
 
 KINDS = (*LAYOUTS, "demo")

@@ -1,23 +1,15 @@
 """Training the segmenter."""
 
-from typing import Any
-
 import numpy as np
-import torch
 
 from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.prepared.dataset import Dataset
-from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
 from dpcl_cli.engine.training.metrics_log import Row
-from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
-from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk, weights_file
-from dpcl_cli.errors import DpclError
-from dpcl_cli.models.adapters import add_adapters
+from dpcl_cli.engine.training.objectives import PairedProjection
+from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.models.deeplab import DeepLabV3Plus
-from dpcl_cli.models.freezing import freeze_stages
-from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
 from dpcl_cli.stages.choosing.projector_version import ensure_projector, ensure_styles
@@ -25,15 +17,16 @@ from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_sour
 from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit
 from dpcl_cli.stages.shared.load_versions import load_projection
 from dpcl_cli.stages.shared.plan import Outcome, Plan, settings_of
+from dpcl_cli.stages.shared.setups import check_batch_norm, initial_segmenter, segmenter_setup
 
 
 def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]:
     """The segmenter, and the style centres that go with it. `exact` is as in `ensure_projector`."""
     settings, world = plan.settings.seg, plan.world
     check_training(plan, "seg")
-    _check_batch_norm(plan)
+    check_batch_norm(plan)
     source = open_source(plan, with_val=True)
-    fresh = _initial_network(plan, source)  # first, so that missing weights are noticed before a projector is trained
+    fresh = initial_segmenter(plan, source)  # first, so that missing weights are noticed before a projector is trained
     facts = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
@@ -44,14 +37,12 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
 
     def work(version: Version) -> Outcome:
         is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
-        network = fresh if is_as_begun else _initial_network(plan, source, version.record)
+        network = fresh if is_as_begun else initial_segmenter(plan, source, version.record)
         projection = load_projection(projector, styles, world.compute, plan.settings.predict)
         paired = None
-        if projector and projection.projector and settings.projected_crops:
+        if projector and projection.projector:
             paired = PairedProjection(projection.projector, settings_of(projector).ssdp.restyle)
-        weights = _class_weights(source, settings.class_balance).to(world.compute.device)
-        objective = SegmenterObjective(network, settings, world, paired, weights, _warmup_steps(plan, source))
-        samples = SegmenterSamples(source, settings, plan.settings.seed, network.feature_side(settings.crop.size))
+        objective, samples = segmenter_setup(plan, source, network, paired)
 
         def review(step: int) -> Row:
             return _validate(plan, version, step, source, projection, network)
@@ -64,46 +55,6 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
     return plan.produce("seg", identity, inputs, work, **facts), styles
-
-
-def _check_batch_norm(plan: Plan) -> None:
-    settings, world = plan.settings.seg, plan.world
-    unsynchronised = 1 if world.compute.device.type == "cuda" else world.size
-    if settings.batch_size // (settings.accumulate * unsynchronised) < 2:
-        raise DpclError(
-            f"Batch norm cannot train on one crop at a time, which is what seg.batch_size={settings.batch_size} leaves "
-            f"it. Set seg.batch_size to at least {2 * settings.accumulate * unsynchronised}."
-        )
-
-
-def _initial_network(plan: Plan, source: Dataset, record: dict[str, Any] | None = None) -> DeepLabV3Plus:
-    settings = plan.settings.seg
-    torch.manual_seed(plan.settings.seed)
-    trunk = build_trunk(settings, True, record)
-    if settings.frozen_stages > len(trunk.channels):
-        raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
-    freeze_stages(trunk, settings.frozen_stages, trunk.window or 64)
-    if settings.adapter_rank and not add_adapters(trunk, settings.adapter_rank):
-        raise DpclError("seg.frozen_stages leaves no layer for adapters. Lower it, or set seg.adapter_rank=0.")
-    return build_segmenter(trunk, settings, len(source.classes), projected=settings.ssdp.lower() != "none")
-
-
-def _class_weights(source: Dataset, balance: float) -> torch.Tensor:
-    counts = torch.tensor([source.summary["class_pixels"][name] for name in source.classes], dtype=torch.float32)
-    return (counts / counts.sum()).clamp_min(1e-3) ** -balance  # the floor keeps a near-absent class from ruling
-
-
-def _warmup_steps(plan: Plan, source: Dataset) -> int:
-    settings = plan.settings.seg
-    steps = settings.contrast.warmup_steps
-    if steps is None:
-        steps = int(settings.contrast.warmup_epochs * max(len(source.training_frames()) // settings.batch_size, 1))
-    if settings.contrast.enabled and steps >= settings.steps:
-        say(
-            f"The warm-up of {steps:,} steps covers the whole training, so the contrastive losses never start. "
-            "To use them, lower seg.contrast.warmup_steps."
-        )
-    return steps
 
 
 def _validate(

@@ -84,7 +84,7 @@ def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | N
         return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))
 
     identity = plan.differences(
-        "tta.", "seed", "predict.", "evaluate.limit", "runtime.precision", without=("tta.mode",)
+        "tta.", "seed", "predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", without=("tta.mode",)
     )
     version = plan.produce(
         "tta", {**identity, "modes": modes, "evaluate.protocol": plan.settings.protocol}, inputs, work

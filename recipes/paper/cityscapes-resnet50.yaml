@@ -1,5 +1,6 @@
 extends: gtav-resnet50
 source: cityscapes
+ssdp: {steps: 120000}
 styles: {clusters: 5}
 seg:
   lr: 5e-3

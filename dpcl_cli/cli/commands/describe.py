@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Annotated
 
 from dpcl_cli.cli import options, render
-from dpcl_cli.cli.options import COMPUTING, DEFAULT_RUN, READING, Shared, command, option
+from dpcl_cli.cli.options import COMPUTING, DEFAULT_RUN, DISTRIBUTED, READING, Shared, command, option
+from dpcl_cli.errors import DpclError
 
 
 @command("status", READING, "--run runs/default")
@@ -16,6 +17,19 @@ def status(shared: Shared) -> None:
 
     implied = shared.run == Path(os.environ.get("DPCL_RUN") or DEFAULT_RUN)
     shared.show(status(Run.at(shared.run), [] if implied else ["--run", str(shared.run)]), render.status)
+
+
+@command("check", DISTRIBUTED, "--recipe gtav-resnet50 --devices 2")
+def check(
+    shared: Shared, source: options.Source = None, backbone: options.Backbone = None, weights: options.Weights = None
+) -> None:
+    """Try the device, data and weights before a long training, and estimate its hours."""
+    plan = shared.plan({"source": source, "seg.backbone": backbone, "seg.weights": weights})
+    from dpcl_cli.stages.check import check
+
+    shared.show(result := check(plan), render.checked)
+    if failed := [entry["name"] for entry in result["checks"] if not entry["ok"]]:
+        raise DpclError(f"These checks failed, each with its cure above: {', '.join(failed)}.")
 
 
 @command("settings", COMPUTING, "--recipe gtav-mobilenetv2")

@@ -202,10 +202,12 @@ def _array_to_rgb(array: np.ndarray, depth: Depth) -> np.ndarray:
     return _as_rgb(to_bytes(array, depth))
 
 
-def resize_image(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """`image` at `size` (height, width): by area when it shrinks, else bilinear."""
+def resize_image(image: np.ndarray, size: tuple[int, int], bicubic: bool = False) -> np.ndarray:
+    """`image` at `size` (height, width): by area when it shrinks, else bilinear; or by Pillow's `bicubic` filter."""
     if image.shape[:2] == tuple(size):
         return image
+    if bicubic:
+        return np.array(Image.fromarray(image).resize(size[::-1], Image.Resampling.BICUBIC))
     shrinks = size[0] * size[1] < image.shape[0] * image.shape[1]
     return cv2.resize(image, (size[1], size[0]), interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_LINEAR)
 

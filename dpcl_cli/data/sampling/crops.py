@@ -29,10 +29,15 @@ class Crop:
         for axis, side in enumerate(shape):
             scaled_side = max(int(side * scale), 1)
             first, last = sorted((0, scaled_side - settings.size))
+            if settings.centred and first < 0:
+                first = last = -(-first // 2)
+            low, high = first, last
             if point is not None:
                 inside = min(int((point[axis] + 0.5) * scale), scaled_side - 1)
-                first, last = max(first, inside - settings.size + 1), min(last, inside)
-            corner.append(int(rng.integers(first, last + 1)))
+                low, high = inside - settings.size, inside
+                if not settings.centred:
+                    low, high = max(first, low + 1), min(last, high)
+            corner.append(min(max(int(rng.integers(low, high + 1)), first), last))
         return cls(scale, corner[0], corner[1], settings.size, settings.flip and rng.random() < 0.5)
 
     def of_image(self, image: np.ndarray) -> np.ndarray:

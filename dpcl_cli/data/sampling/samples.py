@@ -4,7 +4,8 @@ import numpy as np
 
 from dpcl_cli.config import Seg, Ssdp, Training
 from dpcl_cli.data.files.images import resize_image
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.files.labels import TILE
+from dpcl_cli.data.prepared.dataset import Dataset, Frame
 from dpcl_cli.data.sampling.augment import augment
 from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
 from dpcl_cli.data.sampling.crops import Crop
@@ -15,6 +16,10 @@ Sample = dict[str, np.ndarray]
 
 def _image_pair(clean: np.ndarray, settings: Training, rng: np.random.Generator) -> Sample:
     return {"clean": clean, "augmented": augment(clean, settings.photometric, rng) if settings.augment else clean}
+
+
+def _in_whole_tiles(frame: Frame) -> np.ndarray:
+    return frame.centroids[(frame.centroids[:, 1:] // TILE < (frame.height // TILE, frame.width // TILE)).all(1)]
 
 
 class ProjectorSamples:
@@ -30,7 +35,7 @@ class ProjectorSamples:
         if self.settings.geometric:
             clean = Crop.draw((frame.height, frame.width), self.settings.crop, rng).of_image(image)
         else:
-            clean = resize_image(image, (self.settings.frame_height, self.settings.frame_width))
+            clean = resize_image(image, (self.settings.frame_height, self.settings.frame_width), self.settings.bicubic)
         return _image_pair(clean, self.settings, rng)
 
 
@@ -39,6 +44,8 @@ class SegmenterSamples:
         self.dataset, self.settings, self.seed = dataset, settings, seed
         self.frames = dataset.training_frames()
         centroids = [frame.centroids for frame in self.frames]
+        if settings.whole_tiles and any(map(len, in_whole_tiles := [*map(_in_whole_tiles, self.frames)])):
+            centroids = in_whole_tiles
         self.sampler = ClassUniformSampler(centroids, settings.class_uniform_share, seed)
         self.stuff = {dataset.classes.index(name) for name in dataset.stuff}
         # The rows and columns that torch's nearest downsampling keeps.

@@ -1,9 +1,10 @@
 """The device and the precision, and moving images to and from them."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,9 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
+from dpcl_cli.cores import own_cores
 from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
+from dpcl_cli.engine.hardware.gpus import is_cuda_usable, why_unsupported, why_unusable
+from dpcl_cli.engine.hardware.slurm import binds_gpus
 from dpcl_cli.errors import DpclError
-from dpcl_cli.parallel import available_cores
+from dpcl_cli.progress import say_once
 
 Module = TypeVar("Module", bound=nn.Module)
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
@@ -33,11 +37,21 @@ class Compute:
             torch.cuda.set_device(device)
         dtype = _fastest_dtype(device) if settings.precision == "auto" else DTYPES[settings.precision]
         # On a CPU the network itself wants the cores.
-        workers = min(max(available_cores() // local_size - 1, 1), 8) if device.type == "cuda" else 1
+        workers = min(max(own_cores() - 1, 1), 8) if device.type == "cuda" else 1
         return cls(device, dtype, workers if settings.workers is None else settings.workers)
 
     def __str__(self) -> str:
         return f"{self.device}, {str(self.dtype).removeprefix('torch.')}"
+
+    @property
+    def precision(self) -> str:
+        return next(name for name, dtype in DTYPES.items() if dtype == self.dtype)
+
+    @property
+    def leaner_precision(self) -> str | None:
+        """One that needs less memory, and that the hardware supports."""
+        fastest = replace(self, dtype=_fastest_dtype(self.device))
+        return fastest.precision if fastest.dtype.itemsize < self.dtype.itemsize else None
 
     @contextmanager
     def autocast(self) -> Iterator[None]:
@@ -81,16 +95,29 @@ def to_pixels(images: Tensor) -> np.ndarray:
 
 def _choose_device(name: str, local_rank: int, local_size: int) -> torch.device:
     name = name.strip().lower()
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+    if name == "cpu":
         return torch.device("cpu")
     if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
         raise DpclError(f"'{name}' is no device. Choose auto, cpu, cuda or cuda:N.")
-    first, found = int(match[1] or 0), torch.cuda.device_count()
+    if not (is_usable := is_cuda_usable()):
+        cause = why_unusable()
+        if name == "auto":
+            if cause:
+                say_once(f"Warning: this runs on the CPU, though the machine has a GPU. {cause}")
+            return torch.device("cpu")
+        if cause:
+            raise DpclError(f"The GPU cannot be used. {cause}")
+    first, found = int(match[1] or 0), torch.cuda.device_count() if is_usable else 0
+    if found == 1 and binds_gpus():
+        local_rank, local_size = 0, 1
     if first + local_size > found:
         raise DpclError(
             f"This needs {first + local_size} CUDA device(s), and torch finds {found}. "
             "Use --device cpu or fewer --devices, or check the driver and CUDA_VISIBLE_DEVICES."
         )
+    with warnings.catch_warnings(action="ignore"):  # torch's own of the same fault
+        if cause := next(filter(None, map(why_unsupported, range(first, first + local_size))), None):
+            raise DpclError(f"{cause} Or use --device cpu.")
     return torch.device("cuda", first + local_rank)
 
 

@@ -1,4 +1,4 @@
-"""`--devices N`: this command once per device, with the environment that torchrun would give it."""
+"""Starting and ending a job's processes. `--devices N` gives them the environment that torchrun would."""
 
 import os
 import signal
@@ -7,10 +7,16 @@ import subprocess
 import sys
 import threading
 import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
-from dpcl_cli.parallel import available_cores
+from dpcl_cli.errors import STOP_SIGNALS
 
 GRACE_SECONDS = 30
+
+farewells: list[Callable[[], None]] = []
+"""Called when a process of a job has finished its work."""
 
 
 def launch(count: int, arguments: list[str]) -> int:
@@ -19,7 +25,6 @@ def launch(count: int, arguments: list[str]) -> int:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {
-        "OMP_NUM_THREADS": str(max(available_cores() // count, 1)),
         **os.environ,
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(port),
@@ -32,11 +37,14 @@ def launch(count: int, arguments: list[str]) -> int:
         subprocess.Popen(command, env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}) for rank in range(count)
     ]
 
-    def pass_on(number: int, _: object) -> None:
-        for process in processes:
-            process.send_signal(number)
+    received: list[int] = []
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    def pass_on(number: int, _: object) -> None:
+        received.append(number)
+        for process in processes:
+            process.send_signal(signal.SIGKILL if received.count(signal.SIGINT) > 1 else number)
+
+    for number in STOP_SIGNALS:
         signal.signal(number, pass_on)
 
     failure, deadline = 0, float("inf")
@@ -45,7 +53,7 @@ def launch(count: int, arguments: list[str]) -> int:
         if not failure and (failure := next(filter(None, statuses), 0)):
             deadline = time.monotonic() + GRACE_SECONDS
         if None not in statuses:
-            return 128 - failure if failure < 0 else failure
+            return 128 + received[0] if failure and received else 128 - failure if failure < 0 else failure
         if time.monotonic() > deadline:  # the others may be stuck waiting for the one that failed
             for process in processes:
                 process.kill()
@@ -63,3 +71,20 @@ def stop_with_launcher() -> None:
 
     if launcher:
         threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def leaving_at_once() -> Iterator[None]:
+    """A process of a job ends without tidying up: taking NCCL down waits for peers that may never come."""
+    try:
+        yield
+    except BaseException as ending:
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+            raise
+        if not isinstance(ending, SystemExit):
+            traceback.print_exc()
+        status = ending.code if isinstance(ending, SystemExit) else 1
+        for finish in (sys.stdout.flush, sys.stderr.flush, *(() if status else farewells)):
+            with suppress(OSError, RuntimeError):
+                finish()
+        os._exit(status if isinstance(status, int) else int(bool(status)))

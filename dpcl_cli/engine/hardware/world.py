@@ -1,11 +1,10 @@
 """The processes that work together, be it only one. Control messages go through gloo, and so never stall a GPU."""
 
-import atexit
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
 from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.peers import connect
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.layers import synchronise_batch_norms
 from dpcl_cli.parallel import prefetch
@@ -32,17 +32,13 @@ class World:
 
     @classmethod
     def join(cls, settings: Runtime) -> "World":
-        """The world that torchrun or `--devices` describes in the environment."""
+        """The world that torchrun, srun or `--devices` describes in the environment."""
         size, rank = int(os.environ.get("WORLD_SIZE", 1)), int(os.environ.get("RANK", 0))
         if size == 1:
             return cls(Compute.choose(settings))
         local_rank, local_size = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         compute = Compute.choose(settings, local_rank, local_size)
-        patience = timedelta(hours=1)
-        if not dist.is_initialized():
-            dist.init_process_group("nccl" if compute.device.type == "cuda" else "gloo", timeout=patience)
-            atexit.register(dist.destroy_process_group)
-        return cls(compute, rank, size, dist.new_group(backend="gloo", timeout=patience))
+        return cls(compute, rank, size, connect("nccl" if compute.device.type == "cuda" else "gloo"))
 
     @property
     def is_main(self) -> bool:
@@ -104,9 +100,11 @@ class World:
         if self.size == 1:
             return network
         on_cuda = self.compute.device.type == "cuda"
+        # Of 1×1 kernels, whose two layouts are the same memory.
+        warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
         return nn.parallel.DistributedDataParallel(
             synchronise_batch_norms(network) if on_cuda else network,
             device_ids=[self.compute.device] if on_cuda else None,
-            broadcast_buffers=False,
+            forward_sync_buffers=False,
             gradient_as_bucket_view=True,
         )

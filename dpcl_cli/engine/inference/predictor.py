@@ -89,10 +89,14 @@ class Predictor:
         for tta in variants:
             if tta.mode != mode or tta.steps < steps_taken:
                 mode, steps_taken, adapted, network = tta.mode, 0, image, self.network
-                trajectory = self._adapt_norms(image, tta) if mode == "tent" else self._adapt_image(image, tta)
+                trajectory = self.adapt(image, tta)
             while mode != "none" and steps_taken < tta.steps:
                 (adapted, network), steps_taken = next(trajectory), steps_taken + 1
             yield self._upsampled_argmax(self.probabilities(adapted, network), size)
+
+    def adapt(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:
+        """The image and the network after each further step."""
+        return self._adapt_norms(image, tta) if tta.mode == "tent" else self._adapt_image(image, tta)
 
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:

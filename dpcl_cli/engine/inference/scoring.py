@@ -40,6 +40,7 @@ class Target:
     palette: Palette
     depth: Depth
     protocol: str
+    bicubic: bool = False
 
     @property
     def classes(self) -> Sequence[str]:
@@ -67,7 +68,8 @@ class Target:
         label = self._to_model[self.dataset.read_label(frame, at_own_size=self.protocol == "full")]
         if self.protocol == "paper" and self.dataset.kind == "mapillary":
             size = (MAPILLARY_SIDE, max(int(frame.width * MAPILLARY_SIDE / frame.height), 1))
-            return _centre_square(resize_image(image, size), 0), _centre_square(resize_label(label, size), IGNORE)
+            image, label = resize_image(image, size, self.bicubic), resize_label(label, size)
+            return _centre_square(image, 0), _centre_square(label, IGNORE)
         return image, label
 
     def iou(self, confusion: np.ndarray) -> dict[str, float | None]:

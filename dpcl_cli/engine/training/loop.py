@@ -10,18 +10,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dpcl_cli.config import Runtime
+from dpcl_cli.config import Runtime, Training
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.training.metrics_log import MetricsLog, Row
+from dpcl_cli.engine.training.pace import Pace
 from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
 from dpcl_cli.engine.weights.checkpoints import load_checkpoint, save_checkpoint
-from dpcl_cli.errors import DpclError, OutOfMemory, Stopped, is_out_of_memory
+from dpcl_cli.errors import STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
 
-SHOWN = ("loss", "val_miou")
+SHOWN = ("loss", "val_miou", "samples_per_second", "data_wait")
 
 
 def collate(samples: list[Sample], compute: Compute) -> Batch:
@@ -50,6 +51,7 @@ class TrainingLoop:
         self.saved_at = time.monotonic()
         self.unlogged: list[Terms] = []
         self.last_row: Row = {}
+        self.pace = Pace(self.world.compute.workers)
         self.log: MetricsLog  # in the first process only
 
     def run(self) -> Row:
@@ -85,12 +87,9 @@ class TrainingLoop:
         return prefetch(self.samples, numbers, world.compute.workers, ahead=2 * size // world.size)
 
     def _train_until(self, stop: int, samples: Iterator[Sample]) -> None:
-        size = "seg.crop.size" if self.section == "seg" else "ssdp.frame_height, ssdp.frame_width"
-        cure = (
-            f"To accumulate the batch's gradients, add --set {self.section}.accumulate={2 * self.settings.accumulate}; "
-            f"or use more --devices or --precision bf16; or lower {self.section}.batch_size or {size}."
-        )
-        with _held_signals() as signals, _tuned_convolutions(), self._watching_memory("training", cure):
+        cure = memory_cure(self.section, self.settings, self.world.compute)
+        self.pace.restart()
+        with _held_signals() as signals, tuned_convolutions(), self._watching_device("training", cure):
             while batch := self._next_batch(samples, signals, stop):
                 self.unlogged.append(self.trainer.step(batch, self.step))
                 self.step += 1
@@ -104,7 +103,8 @@ class TrainingLoop:
         loaded: list[Sample] = []
 
         def load() -> bool:
-            loaded.extend(next(samples) for _ in range(count))
+            with self.pace.waiting():
+                loaded.extend(next(samples) for _ in range(count))
             return bool(signals) or time.monotonic() - self.saved_at > 60 * self.runtime.checkpoint_minutes
 
         try:
@@ -119,7 +119,7 @@ class TrainingLoop:
         return collate(loaded, self.world.compute) if loaded else None
 
     def _review(self) -> None:
-        with self._watching_memory("validation", "Lower predict.max_pixels, or set runtime.validate_frames=0."):
+        with self._watching_device("validation", "Lower predict.max_pixels, or set runtime.validate_frames=0."):
             scores = self.review(self.step)
         self.world.on_main(lambda: self.log.add_to_last(scores))
         self._show(scores)
@@ -141,9 +141,15 @@ class TrainingLoop:
             rows.append({"step": step, "lr": rate, **{name: next(means) for name in terms}})
             if not math.isfinite(rows[-1]["loss"]):
                 raise self._diverged("The loss", step)
-        self.world.on_main(lambda: self.log.append(rows))
+        # The process that waits longest holds up all.
+        paces = self.world.gather(lambda: (self.pace.measure(len(rows) * self.settings.batch_size), self.pace.advice()))
+        pace = max((pace for pace, _ in paces), key=lambda pace: pace["data_wait"])
+        self.world.on_main(lambda: self.log.append(rows, pace))
+        if advice := next(filter(None, (advice for _, advice in paces)), None):
+            self.pace.has_advised = True
+            say(advice)
         self.unlogged = []
-        self._show(rows[-1])
+        self._show(rows[-1] | pace)
 
     def _save(self) -> None:
         if self.step > self.saved_step:
@@ -152,29 +158,38 @@ class TrainingLoop:
             if not self.trainer.is_finite():
                 raise self._diverged("A weight", self.step)
             self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, self.trainer.state_dict()))
+            self.pace.restart()
         self.saved_step, self.saved_at = self.step, time.monotonic()
 
     @contextmanager
-    def _watching_memory(self, activity: str, cure: str) -> Iterator[None]:
+    def _watching_device(self, activity: str, cure: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            if is_out_of_memory(error):
-                raise OutOfMemory(f"Out of memory in {activity}. {self._kept()} {cure}") from None
+            if fault := device_fault(error, f" in {activity}", cure):
+                raise LoneError(f"{fault} {self._kept()}") from None
             raise
 
     def _diverged(self, what: str, step: int) -> DpclError:
-        return DpclError(
-            f"{what} is not finite at step {step}. {self._kept()} "
-            f"Resume with --precision fp32, or start a new version with a lower {self.section}.lr."
-        )
+        start = "Start" if self.world.compute.dtype == torch.float32 else "Resume with --precision fp32, or start"
+        cure = f"{start} a new version with a lower {self.section}.lr."
+        return DpclError(f"{what} is not finite at step {step}. {self._kept()} {cure}")
 
     def _kept(self) -> str:
         return f"The state at step {self.saved_step} is saved." if self.saved_step else "No checkpoint was due yet."
 
 
+def memory_cure(section: str, settings: Training, compute: Compute) -> str:
+    size = "seg.crop.size" if section == "seg" else "ssdp.frame_height, ssdp.frame_width"
+    or_precision = f" or --precision {compute.leaner_precision}" if compute.leaner_precision else ""
+    return (
+        f"To accumulate the batch's gradients, add --set {section}.accumulate={2 * settings.accumulate}; "
+        f"or use more --devices{or_precision}; or lower {section}.batch_size or {size}."
+    )
+
+
 @contextmanager
-def _tuned_convolutions() -> Iterator[None]:
+def tuned_convolutions() -> Iterator[None]:
     """cuDNN times its algorithms for each new size, which pays for crops and not for whole frames."""
     previous, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
     try:
@@ -185,12 +200,11 @@ def _tuned_convolutions() -> Iterator[None]:
 
 @contextmanager
 def _held_signals() -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM, so that they take effect between steps."""
+    """Collect the signals to stop, so that they take effect between steps."""
     received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    previous = [signal.signal(number, lambda number, _: received.append(number)) for number in numbers]
+    previous = [signal.signal(number, lambda number, _: received.append(number)) for number in STOP_SIGNALS]
     try:
         yield received
     finally:
-        for number, handler in zip(numbers, previous, strict=True):
+        for number, handler in zip(STOP_SIGNALS, previous, strict=True):
             signal.signal(number, handler)

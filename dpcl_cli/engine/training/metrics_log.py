@@ -1,4 +1,7 @@
-"""metrics.jsonl, with one line for each step, and the same as TensorBoard events."""
+"""metrics.jsonl, with one line for each step, and the same as TensorBoard events.
+
+Timings go to speed.jsonl, so that the same training always gives the same metrics.jsonl.
+"""
 
 import json
 import os
@@ -26,6 +29,8 @@ class MetricsLog:
         self.path = folder / "metrics.jsonl"
         rows = [row for row in read_rows(self.path) if row["step"] <= step]
         write_text(self.path, _lines(rows))
+        self.speed_path = folder / "speed.jsonl"
+        write_text(self.speed_path, _lines([row for row in read_rows(self.speed_path) if row["step"] <= step]))
         self.last_row = rows[-1] if rows else {}
         self.events = None
         if tensorboard:
@@ -33,13 +38,15 @@ class MetricsLog:
 
             self.events = SummaryWriter(folder / "tensorboard", purge_step=step + 1)
 
-    def append(self, rows: list[Row]) -> None:
+    def append(self, rows: list[Row], pace: Row) -> None:
         with self.path.open("a") as file:
             file.write(_lines(rows))
             file.flush()
             os.fsync(file.fileno())
         self.last_row = rows[-1]
-        self._add_events(rows)
+        with self.speed_path.open("a") as file:
+            file.write(_lines([timed := {"step": rows[-1]["step"], **pace}]))
+        self._add_events([*rows, timed])
 
     def add_to_last(self, scores: Row) -> None:
         if scores and self.last_row:

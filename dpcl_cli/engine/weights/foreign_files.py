@@ -25,6 +25,7 @@ _HARMLESS: list[Any] = [
 def read_foreign(file: Path) -> Any:
     if not file.is_file():
         raise DpclError(f"There is no file {file}. Check the path.")
+    refuse_tar(file)
     try:
         if file.suffix.lower() == ".safetensors":
             return read_tensors(file)
@@ -35,6 +36,16 @@ def read_foreign(file: Path) -> Any:
         raise DpclError(f"{file} {reason}. Use a file with only a state dict in it.") from None
     except Exception:  # a damaged file fails in any number of ways
         raise DpclError(f"{file} is damaged, or is no PyTorch or safetensors file. Fetch it again.") from None
+
+
+def refuse_tar(file: Path) -> None:
+    with file.open("rb") as stream:
+        is_tar = stream.read(262)[257:] == b"ustar"
+    if is_tar:
+        raise DpclError(
+            f"{file} is a tar archive, as PyTorch's oldest files are, and loading one could run code. Use a newer copy "
+            "of the weights: for ResNet-50, torchvision's resnet50-0676ba61.pth in place of resnet50-19c8e357.pth."
+        )
 
 
 def tensors_in(content: Any) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from dpcl_cli.config import Seg, Ssdp
-from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, tensors_in
+from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, refuse_tar, tensors_in
 from dpcl_cli.errors import DpclError, require_extra
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector
@@ -34,6 +34,7 @@ def weights_file(settings: Seg) -> Path | None:
     file = Path(settings.weights).expanduser()
     if not file.is_file():
         raise DpclError(f"There is no weights file {file}. Pass --weights FILE, --weights imagenet or --weights none.")
+    refuse_tar(file)
     return file
 
 

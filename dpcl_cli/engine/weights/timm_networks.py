@@ -12,7 +12,7 @@ import torch
 
 from dpcl_cli.config import Seg
 from dpcl_cli.engine.weights.foreign_files import WAYS_ON
-from dpcl_cli.errors import DpclError, is_out_of_memory, suggest
+from dpcl_cli.errors import DpclError, first_line, is_out_of_memory, suggest
 from dpcl_cli.models.timm_blueprints import find_blueprint, look_up, unrecorded_blueprint
 from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
 
@@ -62,5 +62,4 @@ def _explained(failure: str, cure: str) -> Iterator[None]:
     except Exception as error:  # timm and the hub have no common error class
         if is_out_of_memory(error):
             raise
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
-        raise DpclError(f"{failure} ({reason}). {cure}") from None
+        raise DpclError(f"{failure} ({first_line(error)}). {cure}") from None

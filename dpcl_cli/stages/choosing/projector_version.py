@@ -24,15 +24,18 @@ def ensure_projector(plan: Plan, exact: bool = False, resumable: Sequence[Versio
     name = plan.settings.seg.ssdp
     if name.lower() != "auto":
         return None if name.lower() == "none" else named_projector(plan, name)
-    source_hash = open_source(plan).hash
-    candidates = [v for v in finished_versions(plan.run, "ssdp") if v.input_hash("source") in (None, source_hash)]
-    candidates.sort(key=lambda version: any(seg.input_hash("ssdp") == version.hash for seg in resumable))
-    if version := newest_suitable(plan, candidates, exact):
+    if version := find_projector(plan, open_source(plan).hash, exact, resumable):
         say(f"Using the projector {version}.")
         return version
     if not exact:
         say("The run has no projector for this source and recipe yet, so running train-ssdp first.")
     return train_ssdp(plan)
+
+
+def find_projector(plan: Plan, source_hash: str, exact: bool, resumable: Sequence[Version] = ()) -> Version | None:
+    candidates = [v for v in finished_versions(plan.run, "ssdp") if v.input_hash("source") in (None, source_hash)]
+    candidates.sort(key=lambda version: any(seg.input_hash("ssdp") == version.hash for seg in resumable))
+    return newest_suitable(plan, candidates, exact)
 
 
 def ensure_styles(plan: Plan, projector: Version | None, exact: bool = False) -> Version | None:
@@ -57,7 +60,7 @@ def newest_suitable(plan: Plan, candidates: list[Version], exact: bool = False) 
         )
         # What was made under this recipe suits it, whatever flags were added then.
         stated = set() if plan.recipe.automatic or from_recipe == its_recipe else {*from_recipe, *its_recipe}
-        stated = (stated - {"ssdp.steps"}) | {key for key in plan.overrides if key.startswith(prefix)}
+        stated = (stated - {"ssdp.steps", "ssdp.bicubic"}) | {key for key in plan.overrides if key.startswith(prefix)}
         wanted = plan.differences(prefix)
         return all(record["settings"].get(key, DEFAULTS[key]) == wanted.get(key, DEFAULTS[key]) for key in stated)
 

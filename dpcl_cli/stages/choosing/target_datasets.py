@@ -34,7 +34,8 @@ def select_targets(plan: Plan, palette: Palette, depth: Depth, source: str | Non
     for name in names:
         dataset = plan.sources.get(name) or open_dataset(plan.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
-        selections[dataset.name] = Selection(Target(dataset, palette, depth, plan.settings.protocol), frames)
+        target = Target(dataset, palette, depth, plan.settings.protocol, settings.bicubic)
+        selections[dataset.name] = Selection(target, frames)
         if name not in plan.sources:
             plan.world.on_main(partial(dataset.check_unchanged, frames))
     return list(selections.values())

@@ -1,6 +1,7 @@
 """What the two training stages share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -42,14 +43,15 @@ def fit(
     samples: Callable[[int], Sample],
     review: Callable[[int], Row],
     saved: nn.Module,
-) -> Row:
+) -> dict[str, Any]:
     """Train to the last step and write the weights of `saved`. Returns that step's losses and scores."""
     world, runtime = plan.world, plan.settings.runtime
     say(f"Training {version} for {objective.settings.steps:,} steps on {world.size} × {world.compute}.")
     trainer = Trainer(objective, world, plan.settings.seed, runtime.compile)
     last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime).run()
     world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))
-    return {"steps": objective.settings.steps, **{name: last[name] for name in ("loss", "val_miou") if name in last}}
+    figures: Row = {name: last[name] for name in ("loss", "val_miou") if name in last}
+    return {"steps": objective.settings.steps, "precision": world.compute.precision, **figures}
 
 
 def draw_samples(version: Version, step: int, rows: list[list[np.ndarray]], titles: list[str]) -> None:

@@ -89,7 +89,9 @@ def published_scores(
         return None
     paper = values_of(settings_from(load_recipe(name).values))
     projector = segmenter.upstream("ssdp")
-    ours = DEFAULTS | plan.differences("predict.", "evaluate.limit", *(() if mode == "none" else ("tta.",)))
+    ours = DEFAULTS | plan.differences(
+        "predict.", "evaluate.limit", "evaluate.bicubic", *(() if mode == "none" else ("tta.",))
+    )
     for version in filter(None, (projector, styles, segmenter)):
         ours |= version.record["settings"]
     ours |= {"seg.ssdp": "auto" if projector else "none", "tta.mode": "none"}
@@ -103,10 +105,19 @@ def published_scores(
     mean = mean if sorted(target.kind for target in targets) == sorted(by_kind) else None
     if not miou and mean is None:
         return None
-    compared = ("seg.", "tta.", "predict.", "evaluate.limit", *(("ssdp.", "styles.") if projector else ()))
+    compared = (
+        "seg.",
+        "tta.",
+        "predict.",
+        "evaluate.limit",
+        "evaluate.bicubic",
+        *(("ssdp.", "styles.") if projector else ()),
+    )
     departures = [key for key in paper if key.startswith(compared) and ours[key] != paper[key]]
     if plan.settings.protocol != "paper":
         departures.append("evaluate.protocol")
+    if {plan.world.compute.precision, *map(_precision_of, filter(None, (projector, segmenter)))} != {"fp32"}:
+        departures.append("mixed precision (the release's is --precision fp32)")
     source = record["inputs"].get("source", {})
     departures += [f"{source['dataset']} ({phrase})" for phrase in source.get("departures", ())]
     departures += [f"{target.name} ({phrase})" for target in targets for phrase in target.departures]
@@ -116,3 +127,8 @@ def published_scores(
         if target.kind == "cityscapes" and mode == "none" and name in CLASS_IOU
     }
     return {"recipe": name, "miou": miou, "mean_miou": mean, "iou": iou, "departures": departures}
+
+
+def _precision_of(version: Version) -> str:
+    asked = version.record["settings"].get("runtime.precision", "auto")
+    return "fp32" if "imported" in version.record["inputs"] else version.result.get("precision", asked)

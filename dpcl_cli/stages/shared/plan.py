@@ -14,6 +14,7 @@ from dpcl_cli.recipes import DEFAULTS, Recipe, Values, load_recipe, settings_fro
 from dpcl_cli.runs.files import write_text
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Inputs, Version, claim
+from dpcl_cli.stages.shared.editions import as_begun, without_release_details
 
 if TYPE_CHECKING:
     from dpcl_cli.data.files.depth import Depth
@@ -45,7 +46,7 @@ class Plan:
     def create(cls, run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> "Plan":
         overrides = overrides or {}
         if recipe_name:
-            recipe = load_recipe(recipe_name)
+            recipe = as_begun(load_recipe(recipe_name), run)
         else:
             recipe = Recipe(**run.recipe) if run.recipe else _paper_row(run, settings_from(overrides))
         return cls(run, recipe, overrides, settings_from({**recipe.values, **overrides}), bool(recipe_name))
@@ -70,6 +71,11 @@ class Plan:
         from dpcl_cli.engine.hardware.world import World
 
         return World.join(self.settings.runtime)
+
+    def in_world(self, world: "World") -> "Plan":
+        plan = replace(self)
+        vars(plan)["world"] = world
+        return plan
 
     def differences(self, *prefixes: str, without: tuple[str, ...] = ()) -> Values:
         """The settings under these prefixes that are not at their defaults.
@@ -133,6 +139,6 @@ def _paper_row(run: Run, settings: Settings) -> Recipe:
     row = load_recipe(f"{'cityscapes' if kind == 'cityscapes' else 'gtav'}-{settings.seg.backbone}")
     values = {key: value for key, value in row.values.items() if key not in ("source", "evaluate.targets")}
     if kind in ("gtav", "cityscapes"):
-        return Recipe(row.name, values, row.builtins, automatic=True)
+        return as_begun(Recipe(row.name, values, row.builtins, automatic=True), run)
     del values["seg.contrast.warmup_steps"]
-    return Recipe("defaults", values, automatic=True)
+    return without_release_details(Recipe("defaults", values, automatic=True))

@@ -1,0 +1,71 @@
+"""A few real steps, to learn what a whole training will take."""
+
+import resource
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import count, islice
+from statistics import median
+
+import torch
+
+from dpcl_cli.data.sampling.samples import Sample
+from dpcl_cli.engine.training.loop import collate, tuned_convolutions
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.errors import DpclError
+from dpcl_cli.parallel import prefetch
+
+MAX_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Timing:
+    steps_per_second: float
+    loader_steps_per_second: float
+    """How many batches the loader can supply."""
+    peak_bytes: int
+
+    def hours(self, steps: int) -> float:
+        return steps / min(self.steps_per_second, self.loader_steps_per_second) / 3600
+
+
+def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: float) -> Timing:
+    """Takes about that long, or one step if that is longer. The slowest process counts."""
+    world, device = trainer.world, trainer.world.compute.device
+    share = trainer.objective.settings.batch_size // world.size
+    loaded: list[Sample] = []
+
+    def load() -> float:
+        """Seconds for a batch."""
+        with closing(prefetch(samples, count(world.rank, world.size), world.compute.workers)) as supply:
+            began, batches = time.perf_counter(), 0
+            while not batches or (time.perf_counter() - began < seconds / 5 and batches < MAX_STEPS):
+                loaded[:], batches = islice(supply, share), batches + 1
+            return (time.perf_counter() - began) / batches
+
+    loading = max(world.gather(load))
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+    durations: list[float] = []
+    with tuned_convolutions():
+        # The first steps tune kernels, so on a GPU they use up no time.
+        while len(durations) < MAX_STEPS and sum(durations[2 * (device.type == "cuda") :]) < seconds:
+            durations.append(_timed_step(trainer, loaded, len(durations)))
+    peak = max(world.gather(lambda: peak_bytes(device)))
+    return Timing(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak)
+
+
+def _timed_step(trainer: Trainer, samples: list[Sample], step: int) -> float:
+    began, world = time.perf_counter(), trainer.world
+    loss = trainer.step(collate(samples, world.compute), step)["loss"]
+    if not all(world.gather(lambda: bool(loss.isfinite()))):
+        raise DpclError(f"The loss is not finite at step {step + 1}. Lower the learning rate, or check the weights.")
+    return max(world.gather(lambda: time.perf_counter() - began))
+
+
+def peak_bytes(device: torch.device) -> int:
+    """On a CPU, of the whole process so far."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_reserved(device)
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

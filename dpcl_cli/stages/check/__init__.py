@@ -1,0 +1,102 @@
+"""`check`: try in two minutes what days of training will need. It writes no version."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
+from dpcl_cli.engine.training.loop import memory_cure
+from dpcl_cli.errors import DpclError, LoneError, device_fault
+from dpcl_cli.progress import say
+from dpcl_cli.runs.run import Run
+from dpcl_cli.stages.check import machine, small_case, true_size
+from dpcl_cli.stages.choosing.projector_version import find_projector
+from dpcl_cli.stages.choosing.source_dataset import open_source
+from dpcl_cli.stages.choosing.target_datasets import select_targets
+from dpcl_cli.stages.prepare import prepare
+from dpcl_cli.stages.shared.plan import Plan, source_name
+from dpcl_cli.stages.shared.setups import initial_segmenter
+
+
+@dataclass
+class Checklist:
+    plan: Plan
+    entries: list[dict[str, Any]] = field(default_factory=list)
+
+    def attempt(self, name: str, trial: Callable[[], str], cure_for_memory: str = "Free some memory.") -> bool:
+        """A trial returns what it found, or raises the cause and the cure."""
+        say(f"Checking {name}.")
+        try:
+            ok, detail = True, trial()
+        except LoneError:
+            raise
+        except (DpclError, OSError) as error:
+            ok, detail = False, str(error)
+        except Exception as error:
+            if (fault := device_fault(error, "", cure_for_memory)) is None:
+                raise
+            if self.entries and self.plan.world.size > 1:  # the others wait for this one
+                raise LoneError(f"The check of {name} failed. {fault}") from None
+            ok, detail = False, fault
+        self.entries.append({"name": name, "ok": ok, "detail": detail})
+        return ok
+
+
+def check(plan: Plan) -> dict[str, Any]:
+    checks, stages = Checklist(plan), dict[str, dict[str, float]]()
+    if checks.attempt("device", lambda: machine.describe_device(plan)):
+        if plan.world.size > 1:
+            checks.attempt("processes", lambda: machine.check_processes(plan))
+        checks.attempt("locks", lambda: machine.check_locks(plan))
+        with tempfile.TemporaryDirectory() as scratch:
+            _check_work(checks, Run(Path(scratch)), stages)
+    return {
+        "ok": all(entry["ok"] for entry in checks.entries),
+        "recipe": plan.recipe.name,
+        "machine": machine.software(),
+        "checks": checks.entries,
+        "stages": stages,
+        "hours": sum(stage["hours"] for stage in stages.values()),
+    }
+
+
+def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, float]]) -> None:
+    plan = checks.plan
+    checks.attempt("data", lambda: _check_data(plan))
+    source = next(iter(plan.sources.values()), None) or _generated(scratch)
+    if not checks.attempt("weights", lambda: _check_weights(plan, source)):
+        plan = plan.with_overrides({"seg.weights": "none"})
+        if not checks.attempt("backbone", lambda: _check_weights(plan, source)):
+            return
+    checks.attempt("free space", lambda: machine.check_space(plan, initial_segmenter(plan, source)))
+    checks.attempt("a small case", lambda: small_case.compare(plan, source))
+    lacks_projector = plan.settings.seg.ssdp.lower() == "auto" and not find_projector(plan, source.hash, exact=False)
+    for stage in ("ssdp", "seg")[not lacks_projector :]:
+        cure = memory_cure(stage, getattr(plan.settings, stage), plan.world.compute)
+        checks.attempt(f"train-{stage}", partial(true_size.time_stage, plan, source, stage, stages), cure)
+    cure = "Lower predict.max_pixels or predict.height."
+    checks.attempt("prediction", lambda: true_size.time_prediction(plan, source), cure)
+
+
+def _check_data(plan: Plan) -> str:
+    name = source_name(plan.run, plan.settings)
+    if name in (None, "demo") and name not in plan.run.datasets():
+        return "No source is prepared, so generated frames stand in, and the loader's rate says little."
+    source = open_source(plan, with_val=True)
+    targets = select_targets(plan, source.palette, source.depth, source.name) if plan.settings.evaluate.targets else []
+    names = "".join(f", {selection.target.dataset.name}" for selection in targets)
+    return f"Unchanged: {source.name} ({len(source.training_frames()):,} training frames){names}."
+
+
+def _generated(scratch: Run) -> Dataset:
+    prepare(scratch, "demo", None)
+    return open_dataset(scratch, "demo")
+
+
+def _check_weights(plan: Plan, source: Dataset) -> str:
+    settings = plan.settings.seg
+    count, *_ = plan.world.gather(lambda: sum(each.numel() for each in initial_segmenter(plan, source).parameters()))
+    return f"{settings.backbone} from {settings.weights}: {count / 1e6:.1f} million parameters with its heads."

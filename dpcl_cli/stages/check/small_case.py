@@ -1,0 +1,83 @@
+"""Each stage's step, a prediction and an adaptation step, on the device and in float32 on the CPU."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dpcl_cli.config import Tta
+from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
+from dpcl_cli.engine.training.loop import collate
+from dpcl_cli.engine.training.trainer import Batch, Objective
+from dpcl_cli.errors import DpclError
+from dpcl_cli.stages.check.true_size import untrained_predictor, uses_projector
+from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.shared.setups import initial_segmenter, projector_setup, segmenter_setup
+
+SIDE, BATCH = 64, 4
+# Without the terms that draw random numbers, which differ between devices.
+SMALL = {
+    **dict.fromkeys(("ssdp.frame_height", "ssdp.frame_width", "ssdp.crop.size", "seg.crop.size"), SIDE),
+    **dict.fromkeys(("seg.aux_weight", "seg.contrast.pp_weight", "seg.contrast.warmup_steps"), 0),
+    "predict.height": None,
+}
+# Wide, since an untrained network magnifies rounding: they are to catch a broken kernel or an overflow.
+TOLERANCES = {"loss": 0.1, "gradient": 0.9, "probability": 0.25}
+FLOAT32_SHARE = 0.25  # of those
+
+
+def compare(plan: Plan, source: Dataset) -> str:
+    small, own = plan.with_overrides(SMALL), plan.world.compute
+    expected = _results(small, source, reference := Compute(torch.device("cpu")))
+    others = dict.fromkeys(Compute(own.device, dtype) for dtype in (torch.float32, own.dtype)).keys() - {reference}
+    findings = [
+        plan.world.gather(partial(_judge, small, source, compute, expected))[0] for compute in sorted(others, key=str)
+    ]
+    if not all(value.isfinite().all() for value in expected.values()):
+        raise DpclError("Even in float32 on the CPU, a result is not finite. Check the weights.")
+    return " ".join(findings) or "Each step, a prediction and an adaptation step run. This device is the reference."
+
+
+def _judge(plan: Plan, source: Dataset, compute: Compute, expected: dict[str, Tensor]) -> str:
+    own, is_float32 = _results(plan, source, compute), compute.precision == "fp32"
+    differences = {name: float((own[name] - value).abs().sum() / value.abs().sum()) for name, value in expected.items()}
+    for name, difference in differences.items():
+        if not difference <= TOLERANCES[name.split()[-1]] * (FLOAT32_SHARE if is_float32 else 1):
+            found = f"is {difference:.0%} off" if math.isfinite(difference) else "is not finite"
+            cure = "Install another build of torch" if is_float32 else "Use --precision fp32"
+            raise DpclError(f"On {compute}, the {name} {found}, against float32 on the CPU. {cure}.")
+    listed = ", ".join(f"{name} {value:.1%}" for name, value in differences.items())
+    return f"{compute} is off from float32 on the CPU by: {listed}."
+
+
+def _results(plan: Plan, source: Dataset, compute: Compute) -> dict[str, Tensor]:
+    plan, results = plan.in_world(World(compute)), {}
+    network = initial_segmenter(plan, source)
+    setups: dict[str, Any] = {"projector": projector_setup(plan, source)} if uses_projector(plan) else {}
+    setups["segmenter"] = segmenter_setup(plan, source, network, None)
+    for name, (objective, samples) in setups.items():
+        batch = collate([samples(number) for number in range(BATCH)], compute)
+        results[f"{name}'s loss"], results[f"{name}'s gradient"] = _loss_and_gradient(objective, batch, compute)
+
+    predictor = untrained_predictor(plan, network)
+    image = predictor.project(resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE)))
+    results["predicted probability"] = predictor.probabilities(image, predictor.network)
+    adapted, _ = next(predictor.adapt(image, Tta(mode="c+e", grey_levels=0.5)))
+    results["adapted probability"] = predictor.probabilities(adapted, predictor.network)
+    return {name: value.detach().float().cpu() for name, value in results.items()}
+
+
+def _loss_and_gradient(objective: Objective, batch: Batch, compute: Compute) -> tuple[Tensor, Tensor]:
+    """The gradient's length."""
+    network = compute.place(objective.network)
+    objective.set_training_mode()
+    loss, scale = objective.losses(network, batch, 0)["loss"], FP16_LOSS_SCALE if compute.precision == "fp16" else 1
+    (loss * scale).backward()
+    gradients = [each.grad for each in network.parameters() if each.grad is not None]
+    return loss, torch.nn.utils.get_total_norm(gradients) / scale

@@ -1,0 +1,71 @@
+import json
+import shutil
+
+import pytest
+import torch
+
+from dpcl_cli.engine.training import timing
+from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.models import deeplab
+from tests.conftest import TINY
+from tests.faults.test_faults import exhaust_cuda_memory
+
+
+@pytest.fixture(autouse=True)
+def few_steps(monkeypatch):
+    monkeypatch.setattr(timing, "MAX_STEPS", 2)
+
+
+def failures(dpcl, *options):
+    result = dpcl.invoke("check", "--json", *options)
+    assert result.exit_code == 2, result.output
+    return {each["name"]: each["detail"] for each in json.loads(result.stdout)["checks"] if not each["ok"]}
+
+
+def test_it_estimates_each_stage_and_writes_no_version(prepared):
+    result = prepared("check", "--set", "seg.steps=36000")
+    seg = result["stages"]["seg"]
+    assert result["ok"] and list(result["stages"]) == ["ssdp", "seg"]
+    assert seg["hours"] == pytest.approx(10 / min(seg["steps_per_second"], seg["loader_samples_per_second"] / 2))
+    assert prepared("status")["versions"] == []
+
+
+def test_a_finished_projector_is_not_counted(trained):
+    assert list(trained("check")["stages"]) == ["seg"]
+
+
+def test_it_runs_before_any_dataset_is_prepared(dpcl):
+    result = dpcl.invoke("check", "--recipe", TINY, "--set", "seg.ssdp=none")
+    assert result.exit_code == 0 and "generated frames stand in" in result.stdout
+    assert not (dpcl.run / "data").exists()
+
+
+def test_each_failure_is_listed_with_its_cure(prepared, monkeypatch):
+    usage = shutil.disk_usage(".")._replace(free=10**6)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    monkeypatch.setattr(Trainer, "step", exhaust_cuda_memory)
+    found = failures(prepared, "--weights", "absent.pth", "--set", "evaluate.targets=nowhere", "--set", "seg.ssdp=none")
+    cures = {
+        "data": "dpcl prepare",
+        "weights": "--weights FILE",
+        "free space": "Free some",
+        "train-seg": "accumulate=2",
+    }
+    assert list(found) == list(cures)
+    assert all(cure in found[name] for name, cure in cures.items())
+
+
+def test_a_device_that_computes_wrongly_fails(prepared, monkeypatch):
+    forward = deeplab.DeepLabV3Plus.forward
+
+    def faulty(network, image):
+        output = forward(network, image)
+        return output._replace(logits=3 * output.logits) if output.logits.dtype == torch.bfloat16 else output
+
+    monkeypatch.setattr(deeplab.DeepLabV3Plus, "forward", faulty)
+    found = failures(prepared, "--precision", "bf16", "--set", "seg.ssdp=none")
+    assert "segmenter's loss is" in found["a small case"] and "--precision fp32" in found["a small case"]
+
+
+def test_a_missing_device_ends_the_checks(prepared):
+    assert list(failures(prepared, "--device", "cuda:63")) == ["device"]
