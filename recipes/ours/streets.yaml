@@ -1,4 +1,4 @@
-# The best recipe found for this benchmark. docs/streets.md shows what each part gives.
+# The best recipe found for EfficientNet-Lite0. docs/benchmarks.md shows what each part gives.
 extends: streets-dpcl
 styles: {clusters: 1}
 seg:

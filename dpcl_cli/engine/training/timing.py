@@ -58,7 +58,8 @@ def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: f
 
 def _timed_step(trainer: Trainer, samples: list[Sample], step: int) -> float:
     began, world = time.perf_counter(), trainer.world
-    loss = trainer.step(collate(samples, world.compute), step)["loss"]
+    last = trainer.objective.settings.steps - 1  # the rate's schedule ends there
+    loss = trainer.step(collate(samples, world.compute), min(step, last))["loss"]
     if not all(world.gather(lambda: bool(loss.isfinite()))):
         raise DpclError(f"The loss is not finite at step {step + 1}. Lower the learning rate, or check the weights.")
     return max(world.gather(lambda: time.perf_counter() - began))
