@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-SPINS = 3000
+SPINS = 10_000  # a few tenths of a millisecond, which bridges most gaps between two operations
 
 
 def available_cores() -> int:

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -16,6 +17,7 @@ TINY = Path(__file__).with_name("tiny.yaml")
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("DPCL_RUN", None)
+gc.set_threshold(100_000)  # each full collection walks all of torch
 
 
 class Dpcl:

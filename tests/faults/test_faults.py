@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 from contextlib import contextmanager
@@ -181,7 +182,7 @@ def test_a_fault_in_validation_costs_no_step(trained, monkeypatch):
     shutil.rmtree(trained.run / "seg")
     with monkeypatch.context() as patch:
         patch.setattr(Predictor, "probabilities", exhaust_cuda_memory)
-        assert "validation. The state at step 4 is saved" in trained.refuses("train-seg")
+        assert re.search(r"in validation \(CUDA out.*step 4 is saved", trained.refuses("train-seg"))
     assert trained("train-seg") == expected
 
 

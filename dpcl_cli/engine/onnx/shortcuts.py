@@ -4,6 +4,7 @@ It tries to prove each comparison, and then goes by the example anyway. What it 
 ONNX keeps none of those. The comparison with PyTorch at other sizes is what judges the graph.
 """
 
+import gc
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -24,6 +25,8 @@ def without_proofs() -> Iterator[None]:
         (functions, "simple_floordiv_gcd", lambda *_: sympy.S.One),
     ]
     with ExitStack() as stack:
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(100_000)  # nearly all of the tracer's many objects live to the end
         for owner, name, shortcut in shortcuts:
             if hasattr(owner, name):  # another torch is then only slower
                 stack.enter_context(mock.patch.object(owner, name, shortcut))
