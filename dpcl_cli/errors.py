@@ -6,7 +6,12 @@ import signal
 from collections.abc import Iterable
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+SHARED = "Every process of the job raises this."
 KEPT = "What was saved before is intact, and the same command continues from there."
+NCCL_CURE = (
+    "Set NCCL_SOCKET_IFNAME to the interface that links the machines, or try NCCL_P2P_DISABLE=1 and NCCL_IB_DISABLE=1. "
+    "NCCL_DEBUG=INFO shows more."
+)
 
 
 class DpclError(Exception):
@@ -63,6 +68,8 @@ def device_fault(error: BaseException, activity: str, memory_cure: str) -> str |
             "of LD_LIBRARY_PATH, or unload the cluster's cuda and cudnn modules. "
             f"If `nvidia-smi` shows that memory is short instead: {memory_cure}"
         )
+    if "nccl" in text:
+        return f"NCCL failed{activity} ({original}). {NCCL_CURE}"
     if "no kernel image" in text:
         return f"This torch has no code for this GPU ({original}). `dpcl check` names the build to install."
     return None

@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+import socket
 import sys
 import threading
 from collections.abc import Iterator
@@ -11,7 +12,9 @@ from typing import NoReturn
 
 import typer
 
-from dpcl_cli.errors import KEPT, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
+from dpcl_cli.engine.hardware.launch import farewells
+from dpcl_cli.errors import KEPT, SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
+from dpcl_cli.progress import is_main_process
 
 USER_ERROR = 2
 
@@ -33,8 +36,12 @@ def explained_failures() -> Iterator[None]:
         raise
     except LoneError as error:
         _exit_alone(f"Error: {error}")
-    except (DpclError, OSError) as error:  # all processes raise these together
-        _exit(f"Error: {_explain_system(error) if isinstance(error, OSError) else error}", USER_ERROR)
+    except (DpclError, OSError) as error:
+        message = _explain_system(error) if isinstance(error, OSError) else error
+        # Until they are connected, the processes of a job all meet the same errors.
+        if farewells and not is_main_process() and SHARED not in getattr(error, "__notes__", ()):
+            _exit_alone(f"Error in process {os.environ['RANK']} on {socket.gethostname()}: {message}")
+        _exit(f"Error: {message}", USER_ERROR)
     except Exception as error:
         if fault := device_fault(error, "", "Lower predict.max_pixels or predict.height, or leave out --tta."):
             _exit_alone(f"Error: {fault}")

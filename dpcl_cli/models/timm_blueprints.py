@@ -69,8 +69,8 @@ def _candidates(
     bare: Blueprint, fixed_size: int | None, crop_size: int, dilated: bool
 ) -> Iterator[tuple[Blueprint, list[dict[str, Any]]]]:
     """Ways to build the network, each with ways to feed it, the best first."""
-    strides, has_getter = _layout(bare)
-    if len(set(strides)) == 1 and (has_getter or fixed_size):
+    strides, has_attention, has_getter = _layout(bare)
+    if len(set(strides)) == 1 and has_attention:
         # Global attention is trained on the crop's grid of positions, and its cost grows with the area squared.
         size = _nearest_multiple(crop_size, strides[0])
         blocks = replace(_with(bare, out_indices=[*range(len(strides))]), final_norm=has_getter)
@@ -82,7 +82,7 @@ def _candidates(
         for build in (_with(bare, output_stride=16), bare)[not dilated :]:
             yield build, whole
         return
-    size = _nearest_multiple(crop_size, max(strides))
+    size = -(-crop_size // max(strides)) * max(strides)
     yield _with(bare, img_size=size, strict_img_size=False), whole[1:]
     yield _with(bare, img_size=size), [*whole, {"multiple": size}, {"window": crop_size, "input_size": size}]
     yield bare, [*whole, {"window": crop_size, "input_size": fixed_size}]
@@ -115,13 +115,14 @@ def _tried(trunk: TimmTrunk) -> Blueprint:
     return replace(blueprint, smallest=128)
 
 
-def _layout(bare: Blueprint) -> tuple[list[int], bool]:
-    """The stride of each stage, and whether the network hands out their outputs by itself."""
+def _layout(bare: Blueprint) -> tuple[list[int], bool, bool]:
+    """The stride of each stage, whether the network has attention, and whether it hands out their outputs by itself."""
     with torch.device("meta"):
         whole = timm.create_model(bare.architecture, **bare.options)
         has_getter = isinstance(TimmTrunk(bare).network, FeatureGetterNet)
     stages = getattr(whole.feature_info, "info", whole.feature_info)
-    return [stage["reduction"] for stage in stages], has_getter
+    has_attention = any("attn" in name for name, _ in whole.named_modules())
+    return [stage["reduction"] for stage in stages], has_attention, has_getter
 
 
 def _with(blueprint: Blueprint, **options: Any) -> Blueprint:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from timm.layers import resample_abs_pos_embed
 from timm.models._features import FeatureGetterNet
-from torch import Tensor
+from torch import Tensor, nn
 
 from dpcl_cli.models.layers import resize
 from dpcl_cli.models.trunks import Trunk
@@ -38,6 +38,8 @@ class NormedFeatures(FeatureGetterNet):  # type: ignore[misc]
     """timm's wrapper deletes the last norm unless it is told to keep it at once."""
 
     def __init__(self, model: Any, **options: Any) -> None:
+        if isinstance(getattr(model, "norm", None), nn.Identity):  # it norms only after pooling
+            model.norm = nn.LayerNorm(model.num_features, elementwise_affine=False)
         super().__init__(model, norm=True, **options)
 
 
@@ -65,6 +67,10 @@ class TimmTrunk(Trunk):
             self.low_stage = max([0, *(stage for stage, stride in enumerate(strides) if stride <= 4)])
             self.low_stride = min(strides[self.low_stage], 8)
         self.aux_stage = max(len(strides) - 2, 0)
+
+    @property
+    def tile(self) -> int:
+        return self.window or self.blueprint.multiple
 
     def forward(self, x: Tensor) -> list[Tensor]:
         blueprint, (height, width) = self.blueprint, x.shape[2:]

@@ -34,6 +34,11 @@ class Trunk(nn.Module):
     network: Any
     """The classification network, under the names that its published weights have."""
 
+    @property
+    def tile(self) -> int:
+        """The side of the largest parts into which an image is cut."""
+        return self.window or 0
+
     def stages(self) -> list[list[nn.Module]]:
         raise NotImplementedError
 

@@ -41,7 +41,8 @@ def _copy(run: Run, original: Version, **copied: Version) -> Version:
     for stage in STAGES:
         if upstream := original.upstream(stage):
             inputs[stage] = (copied.get(stage) or _borrow(run, upstream)).reference
-    with claim(run, original.stage, record["settings"], inputs, recipe=record["recipe"], seed=record["seed"]) as copy:
+    notes = {key: record[key] for key in ("recipe", "seed", "blueprint") if key in record}
+    with claim(run, original.stage, record["settings"], inputs, **notes) as copy:
         if not copy.finished:
             for file in original.path.rglob("*"):
                 if file.is_file() and file.name != "stage.json":

@@ -28,21 +28,26 @@ def cluster_styles(plan: Plan, projector: Version) -> Version:
         plan = plan.with_overrides({"source": own_source})
     source = open_source(plan)
 
+    # An imported projector does not say how its frames were resized, so the recipe does.
+    resizing = plan.differences("ssdp.bicubic") if "imported" in projector.record["inputs"] else {}
+
     def work(version: Version) -> Outcome:
-        means, variances = _frame_styles(plan, projector, source)
+        means, variances = _frame_styles(plan, projector, source, bool(resizing))
         return plan.world.on_main(lambda: _cluster(plan, version, source, means, variances))
 
     inputs = {"source": dataset_reference(source), "ssdp": projector.reference}
-    return plan.produce("styles", plan.differences("styles.", "seed"), inputs, work)
+    return plan.produce("styles", plan.differences("styles.", "seed") | resizing, inputs, work)
 
 
-def _frame_styles(plan: Plan, version: Version, source: Dataset) -> np.ndarray:
+def _frame_styles(plan: Plan, version: Version, source: Dataset, bicubic: bool) -> np.ndarray:
     """The means and the variances of all training frames: 2 × frames × channels."""
     compute, settings, frames = plan.world.compute, settings_of(version).ssdp, source.training_frames()
     projector = load_projector(version, compute)
 
     def load(frame: Frame) -> np.ndarray:
-        return resize_image(source.read_image(frame), (settings.frame_height, settings.frame_width), settings.bicubic)
+        return resize_image(
+            source.read_image(frame), (settings.frame_height, settings.frame_width), bicubic or settings.bicubic
+        )
 
     def measure(pixels: np.ndarray) -> np.ndarray:
         with compute.autocast():

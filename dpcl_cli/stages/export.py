@@ -79,7 +79,7 @@ def _checked_graph(model: TrainedModel, predictor: Predictor) -> tuple[bytes, li
 
 def _checked_sizes(predictor: Predictor) -> list[tuple[int, int]]:
     """Large enough to be reduced to `predict.height`, and to need several of a transformer's windows."""
-    margin = predictor.settings.height or (predictor.network.trunk.window or 0) // 2
+    margin = predictor.settings.height or predictor.network.trunk.tile // 2
     margin += margin % 2  # so that the odd size stays odd
     return [(height + margin, width + 2 * margin) for height, width in CHECKED_SIZES]
 

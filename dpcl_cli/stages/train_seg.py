@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpcl_cli.config import Predict, Tta
+from dpcl_cli.config import Tta
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
@@ -65,7 +65,8 @@ def _validate(
     scored = bool(count and source.splits.get("val"))
     frames, count = (source.splits["val"], count) if scored else (source.training_frames(), PICTURED_SAMPLES)
     frames = [frames[index] for index in np.linspace(0, len(frames) - 1, min(count, len(frames))).astype(int)]
-    predictor = Predictor(projection, network, Predict(max_pixels=projection.max_pixels), plan.settings.seed)
+    as_trained = plan.settings.predict.model_copy(update={"height": plan.settings.seg.crop.height, "flip": False})
+    predictor = Predictor(projection, network, as_trained, plan.settings.seed)
     target = Target(source, source.palette, source.depth, "paper")
     confusion, rows = np.zeros((len(source.classes),) * 2, np.int64), []
     for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], plan.world)):

@@ -14,7 +14,8 @@ import torch.distributed as dist
 
 from dpcl_cli.data.sampling.samples import ProjectorSamples
 from dpcl_cli.engine.hardware import peers
-from dpcl_cli.engine.training import pace
+from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.training import loop, pace
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs import locks
@@ -84,10 +85,47 @@ def test_when_one_process_ends_no_other_is_left_waiting(prepared, fault, status,
     assert left == 1 and "Another process of this job has ended" in output
 
 
-def test_gloo_without_an_interface_names_the_variable(prepared):
-    for task in srun(prepared, "train-ssdp", GLOO_SOCKET_IFNAME="absent0"):
-        status, output = task.finish()
-        assert status == 2 and "Set GLOO_SOCKET_IFNAME" in output
+def with_a_fault_in_one(port, fault):
+    as_task(1, port)
+    fault()
+
+
+def lose_the_interface():
+    os.environ["GLOO_SOCKET_IFNAME"] = "absent0"
+
+
+def lose_the_gpu():
+    def refuse(*_):
+        raise DpclError("GPU 1 is too old.")
+
+    Compute.choose = refuse
+
+
+def lose_the_checkpoints():
+    loop.load_checkpoint = failing(errno.ESTALE)
+
+
+def impatient_task(port):
+    as_task(0, port)
+    peers.CONNECTING_SECONDS = 3
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lose_the_interface, "Set GLOO_SOCKET_IFNAME"),
+        (lose_the_gpu, "GPU 1 is too old"),
+        (lose_the_checkpoints, "Stale"),
+    ],
+)
+def test_a_fault_of_the_second_process_alone_is_told_and_ends_both(prepared, fault, message):
+    port = free_port()
+    starts = partial(impatient_task, port), partial(with_a_fault_in_one, port, fault)
+    (first, told), (second, also_told) = (
+        task.finish() for task in [Command(prepared, "train-ssdp", before=each) for each in starts]
+    )
+    assert first in (1, 2) and second == 2
+    assert message in told + also_told and "Traceback" not in told + also_told
 
 
 def test_check_tries_the_connections_and_the_batch(prepared):

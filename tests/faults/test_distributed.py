@@ -80,6 +80,7 @@ def test_torchrun_scores_an_odd_number_of_frames_as_one_process_does(trained):
 
 def test_a_training_stopped_on_two_devices_resumes_on_one(trained):
     arguments = ("train-seg", "--steps", 25, "--set", "seg.batch_size=4", "--set", "runtime.log_every=1")
+    arguments += ("--set", "seg={adapter_rank: 2, detail_width: 4, dice_weight: 1, contrast: {head: true}}")
     command, folder = Command(trained, *arguments, "--devices", 2), trained.run / "seg/v2"
     wait_for(lambda: logged_steps(folder) >= 2)
     command.send(signal.SIGTERM)

@@ -7,17 +7,19 @@ import numpy as np
 import pytest
 import timm
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 from timm.models._hub import save_for_hf
 
 import dpcl_cli
 from dpcl_cli.config import Geometric, Seg
 from dpcl_cli.engine.weights import timm_networks
 from dpcl_cli.engine.weights.networks import build_trunk
+from dpcl_cli.errors import DpclError
 from dpcl_cli.models import timm_blueprints
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.stages.shared.load_versions import load_segmenter
+from tests.conftest import TINY, Dpcl
 from tests.faults.test_faults import after_step
 
 NARROW = {"embed_dim": 8, "num_heads": 1}
@@ -74,6 +76,25 @@ def test_a_hierarchy_sees_the_crop_at_its_own_size(tmp_path, family, is_whole):
     assert (trunk.window is None) == is_whole
 
 
+def test_a_transformer_that_norms_only_after_pooling_gets_a_norm(tmp_path):
+    last = trunk_of(model_folder(tmp_path, "naflexvit_base_patch16_gap"), 32)(torch.randn(1, 3, 32, 32))[-1]
+    torch.testing.assert_close(last.std(1, correction=0), torch.ones(1, 2, 2), atol=1e-3, rtol=0)
+
+
+def test_missing_tensors_are_refused_also_where_positions_are_resampled(tmp_path):
+    name, file = model_folder(tmp_path, "hiera_tiny_224"), tmp_path / "model.safetensors"
+    save_file({key: value for key, value in load_file(file).items() if not key.startswith("blocks.2")}, file)
+    with pytest.raises(DpclError, match=r"no tensor for model\.blocks\.2"):
+        trunk_of(name, 96)
+
+
+def test_a_borrowed_segmenter_is_built_as_in_its_own_run(prepared, tmp_path):
+    prepared("train-seg", "--backbone", "timm:test_vit", "--ssdp", "none", "--steps", 1)
+    other = Dpcl(tmp_path / "other")
+    other("prepare", "folder", tmp_path / "town", "--recipe", TINY)
+    assert other("evaluate", "--seg", f"{prepared.run}:v1")["mean_miou"] == prepared("evaluate")["mean_miou"]
+
+
 def test_a_hub_name_is_looked_up_there(monkeypatch):
     described = {"mean": (0.1, 0.2, 0.3)}, "test_vit", {"depth": 4}
     monkeypatch.setattr(timm_blueprints, "load_model_config_from_hf", {"owner/model": described}.__getitem__)
@@ -81,8 +102,11 @@ def test_a_hub_name_is_looked_up_there(monkeypatch):
     assert (trunk.mean, len(trunk.channels)) == ((0.1, 0.2, 0.3), 4)
 
 
-def test_a_network_without_feature_maps_is_refused_before_any_training(prepared):
-    assert "Choose another --backbone" in prepared.refuses("train-seg", "--backbone", "timm:coat_lite_tiny")
+def test_a_network_that_fails_the_trial_is_refused_before_any_training(prepared, tmp_path):
+    save_for_hf(timm.create_model("test_convnext"), tmp_path / "model", model_args={"in_chans": 5})
+    assert "Choose another --backbone" in prepared.refuses(
+        "train-seg", "--backbone", f"timm:local-dir:{tmp_path}/model"
+    )
     assert prepared("status")["versions"] == []
 
 

@@ -4,6 +4,7 @@ import shutil
 import pytest
 import torch
 
+from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.engine.training import timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.models import deeplab
@@ -49,7 +50,7 @@ def test_each_failure_is_listed_with_its_cure(prepared, monkeypatch):
         "data": "dpcl prepare",
         "weights": "--weights FILE",
         "free space": "Free some",
-        "train-seg": "accumulate=2",
+        "train-seg": "seg.crop.size",
     }
     assert list(found) == list(cures)
     assert all(cure in found[name] for name, cure in cures.items())
@@ -65,6 +66,18 @@ def test_a_device_that_computes_wrongly_fails(prepared, monkeypatch):
     monkeypatch.setattr(deeplab.DeepLabV3Plus, "forward", faulty)
     found = failures(prepared, "--precision", "bf16", "--set", "seg.ssdp=none")
     assert "segmenter's loss is" in found["a small case"] and "--precision fp32" in found["a small case"]
+
+
+def test_an_adaptation_that_overflows_fails(prepared, monkeypatch):
+    gradients = Predictor._gradients
+    monkeypatch.setattr(
+        Predictor,
+        "_gradients",
+        lambda own, *rest: [each * (own.compute.precision == "fp32") for each in gradients(own, *rest)],
+    )
+    assert (
+        "step's size is 100% off" in failures(prepared, "--precision", "bf16", "--set", "seg.ssdp=none")["a small case"]
+    )
 
 
 def test_a_missing_device_ends_the_checks(prepared):

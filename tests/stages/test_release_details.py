@@ -15,7 +15,7 @@ from dpcl_cli.data.sampling.crops import Crop
 from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.recipes import load_recipe, settings_from
 from dpcl_cli.stages.shared import editions, plan
-from tests.conftest import TINY
+from tests.conftest import TINY, Dpcl
 from tests.data.miniatures import write_gtav
 from tests.faults.test_faults import after_step
 
@@ -69,3 +69,8 @@ def test_a_training_begun_without_them_resumes_by_the_same_command(dpcl, tmp_pat
     assert "Resuming from step 4" in dpcl.said
     assert [each["version"] for each in dpcl("status")["versions"]] == ["v1"] * 3
     assert dpcl("settings", *named)["settings"]["ssdp.steps"] == 120_000
+
+    fresh = Dpcl(tmp_path / "fresh")
+    fresh("prepare", "gtav", tmp_path / "gtav")
+    fresh("cluster-styles", "--ssdp", f"{dpcl.run}:v1", *command[1:])
+    assert fresh("settings", *named)["settings"]["seg.whole_tiles"]

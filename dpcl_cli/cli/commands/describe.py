@@ -4,9 +4,12 @@ import os
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 from dpcl_cli.cli import options, render
+from dpcl_cli.cli.failures import USER_ERROR
 from dpcl_cli.cli.options import COMPUTING, DEFAULT_RUN, DISTRIBUTED, READING, Shared, command, option
-from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
 
 
 @command("status", READING, "--run runs/default")
@@ -29,7 +32,8 @@ def check(
 
     shared.show(result := check(plan), render.checked)
     if failed := [entry["name"] for entry in result["checks"] if not entry["ok"]]:
-        raise DpclError(f"These checks failed, each with its cure above: {', '.join(failed)}.")
+        say(f"Error: These checks failed, each with its cure above: {', '.join(failed)}.")
+        raise typer.Exit(USER_ERROR)
 
 
 @command("settings", COMPUTING, "--recipe gtav-mobilenetv2")

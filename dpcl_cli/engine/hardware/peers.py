@@ -1,10 +1,14 @@
 """Connecting a job's processes, and noticing when one of them is gone."""
 
+import json
 import os
+import signal
+import socket
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import cache, partial
 from typing import Any
@@ -14,37 +18,84 @@ import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
 from dpcl_cli.engine.hardware.launch import farewells
-from dpcl_cli.errors import KEPT, LoneError, first_line
+from dpcl_cli.errors import KEPT, STOP_SIGNALS, DpclError, LoneError, first_line
 
 ARRIVAL = timedelta(minutes=5)
 PATIENCE = timedelta(hours=1)
 FOR_EVER = timedelta(days=24)  # the most milliseconds that gloo's integers hold
-LINGER_SECONDS = 15
+CONNECTING_SECONDS, LINGER_SECONDS = 45, 15
+GLOO_CURE = "Set GLOO_SOCKET_IFNAME to the interface that links the machines, as `ip addr` names it."
 
 
 @cache
-def connect(backend: str) -> Any:
-    """Join the job that the environment describes. Returns its gloo group, for control messages."""
+def connect(device_type: str, fault: str | None) -> Any:
+    """Join the job that the environment describes. Returns its gloo group, for control messages.
+
+    `fault` is why this process has no device, or no GPU. It is told to the others, who would else wait for it.
+    """
     place = f"{os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')}"
-    try:
-        store, rank, size = next(rendezvous("env://", timeout=ARRIVAL))
-    except (RuntimeError, ValueError) as error:
-        raise LoneError(
-            f"The job's processes did not all meet at {place} ({first_line(error)}). Start every one of them, and set "
-            "MASTER_ADDR and MASTER_PORT to a free port that all can reach. For separate jobs, set WORLD_SIZE=1."
-        ) from None
-    try:
-        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
-        control, lifeline = (dist.new_group(backend="gloo", timeout=limit) for limit in (PATIENCE, FOR_EVER))
-    except RuntimeError as error:
-        raise LoneError(
-            f"The processes cannot connect through gloo, which a job on GPUs needs too ({first_line(error)}). Set "
-            "GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME to the interface that links the machines, as `ip addr` names it."
-        ) from None
+    with _killable():
+        try:
+            store, rank, size = next(rendezvous("env://", timeout=ARRIVAL))
+            devices = _exchange(store, rank, size, [socket.gethostname(), device_type, fault])
+        except (RuntimeError, ValueError) as error:
+            raise LoneError(
+                f"The job's processes did not all meet at {place} ({first_line(error)}). Start every one of them, and "
+                "set MASTER_ADDR and MASTER_PORT to a free port that all can reach. For lone jobs, set WORLD_SIZE=1."
+            ) from None
+        _require_alike(devices)
+        try:
+            with deadline(f"The processes cannot connect through gloo, which a job on GPUs needs too. {GLOO_CURE}"):
+                backend = "nccl" if device_type == "cuda" else "gloo"
+                dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
+                control, lifeline = (dist.new_group(backend="gloo", timeout=limit) for limit in (PATIENCE, FOR_EVER))
+        except RuntimeError as error:
+            cause = f"The processes cannot connect through gloo, which a job on GPUs needs too ({first_line(error)})."
+            raise LoneError(f"{cause} {GLOO_CURE}") from None
     for peer in [0] if rank else range(1, size):
         threading.Thread(target=_watch, args=(peer, lifeline), daemon=True).start()
         farewells.append(partial(_take_leave, peer, lifeline))
     return control
+
+
+@contextmanager
+def deadline(message: str) -> Iterator[None]:
+    """Ends the process if what is within hangs."""
+    timer = threading.Timer(CONNECTING_SECONDS, _abort, (message, 2))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def _killable() -> Iterator[None]:
+    """Python's handlers cannot run while torch waits, and there is nothing to save yet."""
+    previous = {number: signal.signal(number, signal.SIG_DFL) for number in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _exchange(store: Any, rank: int, size: int, own: list[Any]) -> list[Any]:
+    store.set(f"dpcl/{rank}", json.dumps(own))
+    everyones = [json.loads(store.get(f"dpcl/{other}")) for other in range(size)]
+    store.set(f"dpcl/{rank}/read", "")
+    if rank == 0:  # it holds the store, so it must not leave before all have read
+        store.wait([f"dpcl/{other}/read" for other in range(size)])
+    return everyones
+
+
+def _require_alike(devices: list[Any]) -> None:
+    kinds = {kind for _, kind, _ in devices}
+    for host, kind, fault in devices:
+        if not kind:
+            raise DpclError(f"On {host}: {fault}")
+        if kind == "cpu" and "cuda" in kinds:
+            raise DpclError(f"{host} has no usable GPU, and the others have. {fault or 'Leave it out of the job.'}")
 
 
 def _take_leave(peer: int, lifeline: Any) -> None:
@@ -60,5 +111,9 @@ def _watch(peer: int, lifeline: Any) -> None:
     if time.monotonic() - began >= FOR_EVER.total_seconds():
         return
     time.sleep(LINGER_SECONDS)  # this process may be on its way out with a better message
-    print(f"Error: Another process of this job has ended. {KEPT}", file=sys.stderr, flush=True)
-    os._exit(1)
+    _abort(f"Another process of this job has ended. {KEPT}", 1)
+
+
+def _abort(message: str, status: int) -> None:
+    print(f"Error: {message}", file=sys.stderr, flush=True)
+    os._exit(status)

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
 from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.gpus import why_unusable
 from dpcl_cli.engine.hardware.peers import connect
-from dpcl_cli.errors import DpclError
+from dpcl_cli.errors import SHARED, DpclError
 from dpcl_cli.models.layers import synchronise_batch_norms
 from dpcl_cli.parallel import prefetch
 
@@ -37,8 +38,13 @@ class World:
         if size == 1:
             return cls(Compute.choose(settings))
         local_rank, local_size = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        compute = Compute.choose(settings, local_rank, local_size)
-        return cls(compute, rank, size, connect("nccl" if compute.device.type == "cuda" else "gloo"))
+        try:
+            compute = Compute.choose(settings, local_rank, local_size)
+        except DpclError as error:
+            connect("", str(error))
+            raise
+        fault = why_unusable() if compute.device.type == "cpu" else None
+        return cls(compute, rank, size, connect(compute.device.type, fault))
 
     @property
     def is_main(self) -> bool:
@@ -57,6 +63,7 @@ class World:
         dist.all_gather_object(outcomes, outcome, self.control)
         for _, failure in outcomes:
             if failure:
+                failure.add_note(SHARED)
                 raise failure
         return [result for result, _ in outcomes]
 

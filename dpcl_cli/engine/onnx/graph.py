@@ -1,6 +1,7 @@
 """A predictor as one ONNX graph, for images of any size."""
 
 import logging
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from dpcl_cli.engine.onnx.shortcuts import without_proofs
 from dpcl_cli.engine.onnx.traceable import blend_windows, resize_pixels
 
 INPUT, OUTPUTS = "image", ("classes", "probabilities")
-TRACED_SIZE = (300, 460)
+TRACED_SIZE = (900, 1060)
 
 
 class _Traceable(Predictor):
@@ -58,9 +59,10 @@ class _Graph(nn.Module):
 def build_graph(predictor: Predictor, metadata: dict[str, str]) -> bytes:
     """The content of the ONNX file. `predictor` must be on the CPU, in float32."""
     # The tracer takes a size of 1 for a constant, so the example must have several windows each way.
-    example = [side + 2 * (predictor.network.trunk.window or 0) for side in TRACED_SIZE]
+    height, width = (side + 2 * predictor.network.trunk.tile for side in TRACED_SIZE)
+    example = height, width * math.ceil(height / (predictor.settings.height or height))
     with _quiet(), without_proofs(), torch.no_grad():
-        model = _trace(_Graph(predictor).eval(), torch.zeros(*example, 3, dtype=torch.uint8))
+        model = _trace(_Graph(predictor).eval(), torch.empty(*example, 3, dtype=torch.uint8))
         # The exporter's notes hold stack traces, with the paths of this installation.
         passes.ClearMetadataAndDocStringPass()(model)
     for node in model.graph:

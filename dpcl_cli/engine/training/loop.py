@@ -13,11 +13,12 @@ import torch
 from dpcl_cli.config import Runtime, Training
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.metrics_log import MetricsLog, Row
 from dpcl_cli.engine.training.pace import Pace
 from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
 from dpcl_cli.engine.weights.checkpoints import load_checkpoint, save_checkpoint
-from dpcl_cli.errors import STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
+from dpcl_cli.errors import SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
@@ -87,7 +88,7 @@ class TrainingLoop:
         return prefetch(self.samples, numbers, world.compute.workers, ahead=2 * size // world.size)
 
     def _train_until(self, stop: int, samples: Iterator[Sample]) -> None:
-        cure = memory_cure(self.section, self.settings, self.world.compute)
+        cure = memory_cure(self.section, self.settings, self.world)
         self.pace.restart()
         with _held_signals() as signals, tuned_convolutions(), self._watching_device("training", cure):
             while batch := self._next_batch(samples, signals, stop):
@@ -111,7 +112,8 @@ class TrainingLoop:
             urgent = any(self.world.gather(load))
         except DpclError as error:
             self._save()
-            raise DpclError(f"{error} {self._kept()}") from None
+            error.args = (f"{error} {self._kept()}",)
+            raise
         if urgent or self.step == stop or self.step % self.runtime.checkpoint_every == 0:
             self._save()
             if number := max(self.world.gather(lambda: max(signals, default=0))):
@@ -173,19 +175,26 @@ class TrainingLoop:
     def _diverged(self, what: str, step: int) -> DpclError:
         start = "Start" if self.world.compute.dtype == torch.float32 else "Resume with --precision fp32, or start"
         cure = f"{start} a new version with a lower {self.section}.lr."
-        return DpclError(f"{what} is not finite at step {step}. {self._kept()} {cure}")
+        error = DpclError(f"{what} is not finite at step {step}. {self._kept()} {cure}")
+        error.add_note(SHARED)
+        return error
 
     def _kept(self) -> str:
         return f"The state at step {self.saved_step} is saved." if self.saved_step else "No checkpoint was due yet."
 
 
-def memory_cure(section: str, settings: Training, compute: Compute) -> str:
-    size = "seg.crop.size" if section == "seg" else "ssdp.frame_height, ssdp.frame_width"
-    or_precision = f" or --precision {compute.leaner_precision}" if compute.leaner_precision else ""
-    return (
-        f"To accumulate the batch's gradients, add --set {section}.accumulate={2 * settings.accumulate}; "
-        f"or use more --devices{or_precision}; or lower {section}.batch_size or {size}."
-    )
+def memory_cure(section: str, settings: Training, world: World) -> str:
+    """Only what would be accepted, and would help."""
+    size = "seg.crop.size" if section == "seg" else "ssdp.frame_height and ssdp.frame_width"
+    cures, passes = [], 2 * settings.accumulate
+    # Batch norm needs two crops at a time, which on CUDA may be on different devices.
+    together = settings.batch_size // passes // (1 if world.compute.device.type == "cuda" else world.size)
+    if settings.batch_size % (passes * world.size) == 0 and (section == "ssdp" or together >= 2):
+        cures += [f"add --set {section}.accumulate={passes} to accumulate the batch's gradients", "use more --devices"]
+    if precision := world.compute.leaner_precision:
+        cures.append(f"use --precision {precision}")
+    cure = "; or ".join([*cures, f"lower {section}.batch_size or {size}."])
+    return cure[0].upper() + cure[1:]
 
 
 @contextmanager

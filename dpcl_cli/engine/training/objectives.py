@@ -101,6 +101,8 @@ class SegmenterObjective:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)
             terms, total = terms | contrastive, total + ramp * weighted_sum(contrastive, self.settings.contrast)
+        elif self.world.size > 1 and len(self.network.embedding):
+            total = total + 0 * z[:, :, 0, 0].float().sum()  # DDP waits for a gradient of every parameter
         return {"loss": total, **terms}
 
     def _log_probabilities(self, logits: Tensor, size: tuple[int, ...]) -> Tensor:

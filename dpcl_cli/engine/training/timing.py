@@ -45,12 +45,13 @@ def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: f
             return (time.perf_counter() - began) / batches
 
     loading = max(world.gather(load))
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
     durations: list[float] = []
     with tuned_convolutions():
-        # The first steps tune kernels, so on a GPU they use up no time.
-        while len(durations) < MAX_STEPS and sum(durations[2 * (device.type == "cuda") :]) < seconds:
+        if device.type == "cuda":  # the first steps try kernels, with workspaces that no later one needs
+            for step in range(2):
+                _timed_step(trainer, loaded, step)
+        forget_peak(device)
+        while len(durations) < MAX_STEPS and sum(durations) < seconds:
             durations.append(_timed_step(trainer, loaded, len(durations)))
     peak = max(world.gather(lambda: peak_bytes(device)))
     return Timing(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak)
@@ -63,6 +64,12 @@ def _timed_step(trainer: Trainer, samples: list[Sample], step: int) -> float:
     if not all(world.gather(lambda: bool(loss.isfinite()))):
         raise DpclError(f"The loss is not finite at step {step + 1}. Lower the learning rate, or check the weights.")
     return max(world.gather(lambda: time.perf_counter() - began))
+
+
+def forget_peak(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+        torch.cuda.reset_peak_memory_stats(device)
 
 
 def peak_bytes(device: torch.device) -> int:

@@ -22,18 +22,18 @@ def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record:
     logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
     with torch.random.fork_rng(devices=[]):
         blueprint = _blueprint(name, settings, record)
-    with torch.random.fork_rng(devices=[], enabled=pretrained):
-        blank = TimmTrunk(blueprint)
     if not pretrained:
-        return blank
+        return TimmTrunk(blueprint)
 
+    source, weights = (blueprint.architecture, {"file": str(file)}) if file else (name, {})
     failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
     with _explained(failure, WAYS_ON):
-        source, weights = (blueprint.architecture, {"file": str(file)}) if file else (name, {})
         trunk = pretrained_trunk(blueprint, source, **weights)
-    # timm passes over missing tensors in silence. Such a tensor has the values that the same seed gave the blank.
-    for (key, loaded), initial in zip(trunk.network.named_parameters(), blank.parameters(), strict=True):
-        if initial.max() > initial.min() and loaded.equal(initial):
+        with torch.random.fork_rng(devices=[]):
+            again = pretrained_trunk(blueprint, source, **weights)
+    # timm passes over missing tensors in silence. Such a tensor is random, and so differs the second time.
+    for (key, first), second in zip(trunk.network.named_parameters(), again.parameters(), strict=True):
+        if not first.allclose(second, 0, 0, equal_nan=True):
             raise DpclError(f"{failure} (there is no tensor for {key}). {WAYS_ON}")
     return trunk
 

@@ -75,7 +75,7 @@ def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, flo
     checks.attempt("a small case", lambda: small_case.compare(plan, source))
     lacks_projector = plan.settings.seg.ssdp.lower() == "auto" and not find_projector(plan, source.hash, exact=False)
     for stage in ("ssdp", "seg")[not lacks_projector :]:
-        cure = memory_cure(stage, getattr(plan.settings, stage), plan.world.compute)
+        cure = memory_cure(stage, getattr(plan.settings, stage), plan.world)
         checks.attempt(f"train-{stage}", partial(true_size.time_stage, plan, source, stage, stages), cure)
     cure = "Lower predict.max_pixels or predict.height."
     checks.attempt("prediction", lambda: true_size.time_prediction(plan, source), cure)

@@ -11,8 +11,9 @@ from torch import nn
 
 from dpcl_cli.cores import own_cores
 from dpcl_cli.engine.hardware.gpus import driver_version, why_unusable
+from dpcl_cli.engine.hardware.peers import deadline
 from dpcl_cli.engine.weights.networks import build_projector
-from dpcl_cli.errors import DpclError
+from dpcl_cli.errors import NCCL_CURE, DpclError
 from dpcl_cli.runs.files import write_text
 from dpcl_cli.stages.shared.plan import Plan
 
@@ -41,11 +42,12 @@ def describe_device(plan: Plan) -> str:
 def check_processes(plan: Plan) -> str:
     world = plan.world
     hosts, values = world.gather(socket.gethostname), torch.ones(EXCHANGED_VALUES, device=world.compute.device)
-    float(world.sum(values[:1]))  # the first exchange sets up the connections
+    with deadline(f"The processes' first sum hangs. {NCCL_CURE}"):
+        float(world.sum(values[:1]))  # which sets up the connections
     began = time.perf_counter()
     total = world.sum(values)
     if not all(world.gather(lambda: bool((total == world.size).all()))):
-        raise DpclError("A sum over the processes came out wrong. Try NCCL_P2P_DISABLE=1, and see NCCL_DEBUG=INFO.")
+        raise DpclError(f"A sum over the processes came out wrong. {NCCL_CURE}")
     rate = values.nbytes / (time.perf_counter() - began) / 1e9
     return f"{world.size} on {len(set(hosts))} machine(s) add up gradients at {rate:.2f} GB/s."
 

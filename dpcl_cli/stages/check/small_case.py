@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dpcl_cli.config import Tta
+from dpcl_cli.config import AdaptationMode, Tta
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.prepared.dataset import Dataset
-from dpcl_cli.engine.hardware.compute import Compute
+from dpcl_cli.engine.hardware.compute import Compute, to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
 from dpcl_cli.engine.training.loop import collate
@@ -21,6 +21,7 @@ from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.shared.setups import initial_segmenter, projector_setup, segmenter_setup
 
 SIDE, BATCH = 64, 4
+MODES: tuple[AdaptationMode, ...] = ("e", "c+e")
 # Without the terms that draw random numbers, which differ between devices.
 SMALL = {
     **dict.fromkeys(("ssdp.frame_height", "ssdp.frame_width", "ssdp.crop.size", "seg.crop.size"), SIDE),
@@ -28,7 +29,7 @@ SMALL = {
     "predict.height": None,
 }
 # Wide, since an untrained network magnifies rounding: they are to catch a broken kernel or an overflow.
-TOLERANCES = {"loss": 0.1, "gradient": 0.9, "probability": 0.25}
+TOLERANCES = {"loss": 0.1, "gradient": 0.8, "probability": 0.25, "size": 0.1, "step": 2.0}
 FLOAT32_SHARE = 0.25  # of those
 
 
@@ -45,8 +46,11 @@ def compare(plan: Plan, source: Dataset) -> str:
 
 
 def _judge(plan: Plan, source: Dataset, compute: Compute, expected: dict[str, Tensor]) -> str:
-    own, is_float32 = _results(plan, source, compute), compute.precision == "fp32"
-    differences = {name: float((own[name] - value).abs().sum() / value.abs().sum()) for name, value in expected.items()}
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # or float32 would have 10 bits
+        own, is_float32 = _results(plan, source, compute), compute.precision == "fp32"
+    differences = {name: _difference(own[name], value) for name, value in expected.items()}
+    if not is_float32:
+        del differences["adaptation step"]  # rounding scatters the gradient of single pixels
     for name, difference in differences.items():
         if not difference <= TOLERANCES[name.split()[-1]] * (FLOAT32_SHARE if is_float32 else 1):
             found = f"is {difference:.0%} off" if math.isfinite(difference) else "is not finite"
@@ -54,6 +58,10 @@ def _judge(plan: Plan, source: Dataset, compute: Compute, expected: dict[str, Te
             raise DpclError(f"On {compute}, the {name} {found}, against float32 on the CPU. {cure}.")
     listed = ", ".join(f"{name} {value:.1%}" for name, value in differences.items())
     return f"{compute} is off from float32 on the CPU by: {listed}."
+
+
+def _difference(one: Tensor, other: Tensor) -> float:
+    return float((one - other).abs().sum() / one.abs().sum().maximum(other.abs().sum()).clamp_min(1e-30))
 
 
 def _results(plan: Plan, source: Dataset, compute: Compute) -> dict[str, Tensor]:
@@ -65,11 +73,13 @@ def _results(plan: Plan, source: Dataset, compute: Compute) -> dict[str, Tensor]
         batch = collate([samples(number) for number in range(BATCH)], compute)
         results[f"{name}'s loss"], results[f"{name}'s gradient"] = _loss_and_gradient(objective, batch, compute)
 
+    # With its first statistics, an untrained network is so sure of itself that adaptation has no gradient.
+    torch.optim.swa_utils.update_bn([to_signed(batch["augmented"])], network)
     predictor = untrained_predictor(plan, network)
     image = predictor.project(resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE)))
     results["predicted probability"] = predictor.probabilities(image, predictor.network)
-    adapted, _ = next(predictor.adapt(image, Tta(mode="c+e", grey_levels=0.5)))
-    results["adapted probability"] = predictor.probabilities(adapted, predictor.network)
+    by_entropy, by_both = (next(predictor.adapt(image, Tta(mode=mode, grey_levels=1)))[0] - image for mode in MODES)
+    results |= {"adaptation step": by_entropy, "adaptation step's size": by_both.norm()}
     return {name: value.detach().float().cpu() for name, value in results.items()}
 
 

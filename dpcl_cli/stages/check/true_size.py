@@ -11,7 +11,7 @@ from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.training.pace import loader_cure
-from dpcl_cli.engine.training.timing import peak_bytes, time_training
+from dpcl_cli.engine.training.timing import forget_peak, peak_bytes, time_training
 from dpcl_cli.engine.training.trainer import Objective, Trainer
 from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.method.projection import encode
@@ -33,7 +33,8 @@ def uses_projector(plan: Plan) -> bool:
 def time_stage(plan: Plan, source: Dataset, stage: str, figures: dict[str, dict[str, float]]) -> str:
     """Adds the stage's `figures`. The segmenter is timed with its contrastive losses on."""
     check_training(plan, stage)
-    plan = plan.with_overrides({"seg.contrast.warmup_steps": 0})
+    # Whether all of DDP's gradients arrive during the warm-up shows only in the step after.
+    plan = plan.with_overrides({"seg.contrast.warmup_steps": int(plan.world.size > 1)})
     objective: Objective
     samples: Callable[[int], Sample]
     if stage == "ssdp":
@@ -66,6 +67,7 @@ def time_stage(plan: Plan, source: Dataset, stage: str, figures: dict[str, dict[
 def time_prediction(plan: Plan, source: Dataset) -> str:
     predictor, tta = untrained_predictor(plan, initial_segmenter(plan, source)), plan.settings.tta
     pixels = source.read_image(source.training_frames()[0])
+    forget_peak(plan.world.compute.device)
     began = time.perf_counter()
     next(predictor.classify(predictor.project(pixels), pixels.shape[:2], [tta])).cpu()
     seconds, peak = time.perf_counter() - began, peak_bytes(plan.world.compute.device)

@@ -20,9 +20,11 @@ def without_release_details(recipe: Recipe) -> Recipe:
 
 def as_begun(recipe: Recipe, run: Run) -> Recipe:
     records = (version.record for stage in ("ssdp", "seg") for version in all_versions(run, stage))
-    trained = [record["recipe"] for record in records if "source" in record["inputs"]]
-    earlier = [each for each in trained if BASE in each["builtins"] and RELEASE_DETAILS[0] not in each["values"]]
-    if BASE not in recipe.builtins or not earlier:
+    trained = [
+        record["recipe"] for record in records if "source" in record["inputs"] and "original" not in record["inputs"]
+    ]
+    earlier = [each for each in trained if BASE in each["builtins"]]
+    if BASE not in recipe.builtins or not earlier or RELEASE_DETAILS[0] in earlier[0]["values"]:
         return recipe
     say_once("This run keeps the paper's recipes as it began with them. For their current settings, start another.")
     stated = {key for each in earlier if each["name"] == recipe.name for key in each["values"]}

@@ -6,6 +6,7 @@ from dpcl_cli.data.classes import CITYSCAPES_CLASSES
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.recipes import DEFAULTS, load_recipe, settings_from, values_of
 from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages.shared.editions import RELEASE_DETAILS
 from dpcl_cli.stages.shared.plan import Plan
 
 TARGETS = {"gtav": ("cityscapes", "bdd", "mapillary"), "cityscapes": ("bdd", "synthia", "gtav")}
@@ -94,6 +95,8 @@ def published_scores(
     )
     for version in filter(None, (projector, styles, segmenter)):
         ours |= version.record["settings"]
+        if "imported" in version.record["inputs"]:
+            ours |= {key: paper[key] for key in RELEASE_DETAILS if key.startswith(f"{version.stage}.")}
     ours |= {"seg.ssdp": "auto" if projector else "none", "tta.mode": "none"}
     source_kind = record["inputs"].get("source", {}).get("kind", paper["source"])
     if source_kind != paper["source"] or ours["seg.backbone"] != paper["seg.backbone"]:
