@@ -5,4 +5,4 @@ seg:
   steps: 400
   crop: {size: 112}
   photometric: {noise_variance: 0.0003}
-predict: {flip: false}
+predict: {flip: false, fuse: true}  # the prototypes thin the lines, which the classifier draws too wide

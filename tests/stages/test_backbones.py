@@ -24,12 +24,13 @@ from tests.faults.test_faults import after_step
 
 NARROW = {"embed_dim": 8, "num_heads": 1}
 ONE_EACH = [1, 1, 1, 1]
+TWO_STAGES = {"stages": [1, 1], "q_pool": 1, "out_indices": 2}
 FAMILIES = {
     "vit_small_patch14_dinov2": {"depth": 3, "init_values": 1, **NARROW},
     "naflexvit_base_patch16_gap": {"depth": 3, **NARROW},
     "swin_tiny_patch4_window7_224": {"depths": [2, 1], "embed_dim": 8, "num_heads": [1, 1]},
-    "hiera_tiny_224": {"stages": ONE_EACH, **NARROW},
-    "sam2_hiera_tiny": {"stages": ONE_EACH, "global_att_blocks": [], **NARROW},
+    "hiera_tiny_224": {**TWO_STAGES, "mask_unit_attn": [True, False], "mask_unit_size": [2, 2], **NARROW},
+    "sam2_hiera_tiny": {**TWO_STAGES, "window_spec": [8, 4], "global_att_blocks": [], **NARROW},
     "maxvit_pico_rw_256": {"depths": ONE_EACH, "embed_dim": [32] * 4},
     "fastvit_t8": {"layers": ONE_EACH, "embed_dims": [8, 16, 32, 64]},
 }
@@ -83,8 +84,8 @@ def test_a_transformer_that_norms_only_after_pooling_gets_a_norm(tmp_path):
 
 def test_missing_tensors_are_refused_also_where_positions_are_resampled(tmp_path):
     name, file = model_folder(tmp_path, "hiera_tiny_224"), tmp_path / "model.safetensors"
-    save_file({key: value for key, value in load_file(file).items() if not key.startswith("blocks.2")}, file)
-    with pytest.raises(DpclError, match=r"no tensor for model\.blocks\.2"):
+    save_file({key: value for key, value in load_file(file).items() if not key.startswith("blocks.1")}, file)
+    with pytest.raises(DpclError, match=r"no tensor for model\.blocks\.1"):
         trunk_of(name, 96)
 
 
@@ -103,7 +104,7 @@ def test_a_hub_name_is_looked_up_there(monkeypatch):
 
 
 def test_a_network_that_fails_the_trial_is_refused_before_any_training(prepared, tmp_path):
-    save_for_hf(timm.create_model("test_convnext"), tmp_path / "model", model_args={"in_chans": 5})
+    save_for_hf(timm.create_model("test_convnext", in_chans=5), tmp_path / "model", model_args={"in_chans": 5})
     assert "Choose another --backbone" in prepared.refuses(
         "train-seg", "--backbone", f"timm:local-dir:{tmp_path}/model"
     )

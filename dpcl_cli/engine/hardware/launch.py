@@ -15,6 +15,8 @@ from dpcl_cli.errors import STOP_SIGNALS
 
 GRACE_SECONDS = 30
 
+is_command = threading.Event()
+"""Set if this process is the executable's. A program that uses the Python interface ends as it likes."""
 farewells: list[Callable[[], None]] = []
 """Called when a process of a job has finished its work."""
 
@@ -76,6 +78,7 @@ def stop_with_launcher() -> None:
 @contextmanager
 def leaving_at_once() -> Iterator[None]:
     """A process of a job ends without tidying up: taking NCCL down waits for peers that may never come."""
+    is_command.set()
     try:
         yield
     except BaseException as ending:

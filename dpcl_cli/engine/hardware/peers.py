@@ -1,5 +1,6 @@
 """Connecting a job's processes, and noticing when one of them is gone."""
 
+import atexit
 import json
 import os
 import signal
@@ -17,7 +18,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
-from dpcl_cli.engine.hardware.launch import farewells
+from dpcl_cli.engine.hardware.launch import farewells, is_command
 from dpcl_cli.errors import KEPT, STOP_SIGNALS, DpclError, LoneError, first_line
 
 ARRIVAL = timedelta(minutes=5)
@@ -33,6 +34,12 @@ def connect(device_type: str, fault: str | None) -> Any:
 
     `fault` is why this process has no device, or no GPU. It is told to the others, who would else wait for it.
     """
+    backend = "nccl" if device_type == "cuda" else "gloo"
+    if not is_command.is_set():
+        if not dist.is_initialized():
+            dist.init_process_group(backend, timeout=PATIENCE)
+            atexit.register(dist.destroy_process_group)
+        return dist.new_group(backend="gloo", timeout=PATIENCE)
     place = f"{os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')}"
     with _killable():
         try:
@@ -46,7 +53,6 @@ def connect(device_type: str, fault: str | None) -> Any:
         _require_alike(devices)
         try:
             with deadline(f"The processes cannot connect through gloo, which a job on GPUs needs too. {GLOO_CURE}"):
-                backend = "nccl" if device_type == "cuda" else "gloo"
                 dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=PATIENCE)
                 control, lifeline = (dist.new_group(backend="gloo", timeout=limit) for limit in (PATIENCE, FOR_EVER))
         except RuntimeError as error:
