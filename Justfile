@@ -18,7 +18,7 @@ demo: setup
 
 # The tests; arguments go to pytest
 test *arguments: setup
-    "{{ bin }}/pytest" --numprocesses auto --maxprocesses 4 "$@"
+    "{{ bin }}/pytest" --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
 
 # ruff on all code, mypy on the package
 lint: setup

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from benchmarks import small_models
 from benchmarks.plain import losses as plain_losses
 from benchmarks.plain import networks as plain_networks
 from benchmarks.plain import training as plain_training
-from benchmarks.scenes import GTAV_SIZE, STUFF, street_scene, write_gtav
+from benchmarks.scenes import GTAV_SIZE, STUFF, street_scene, training_samples, write_gtav
+from benchmarks.small_models import Work
 from dpcl_cli.config import PAPER_BACKBONES, Contrast, Predict, Seg, Ssdp, Tta
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
 from dpcl_cli.data.prepared.dataset import open_dataset
@@ -35,15 +37,15 @@ from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
 
-Work = Callable[[], object]
 CLASSES, WIDTH, CROP = 19, 256, 768
 
 
 class Case(NamedTuple):
     title: str
-    target: float
     plain: Callable[[torch.device], Work]
     fast: Callable[[Compute], Work]
+    is_plain_tuned: bool = False
+    """The plain side is no plain reading but another runtime or setting, and gets our allocator too."""
 
 
 def _segmenter(settings: Seg) -> DeepLabV3Plus:
@@ -75,7 +77,7 @@ def fast_frame(backbone: str, ssdp: Ssdp, compute: Compute) -> Work:
     projection = Projection(compute.place_frozen(build_projector(ssdp)), centres, compute, Predict().max_pixels)
     predictor = Predictor(projection, _segmenter(Seg(backbone=backbone)), Predict(), seed=0)
     pixels = street_scene(0, (512, 1024))[0]
-    return lambda: next(predictor.classify(predictor.project(pixels), pixels.shape[:2], [Tta()])).cpu()
+    return lambda: predictor.segment([pixels], Tta())
 
 
 def _crops(batch_size: int, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,24 +98,8 @@ def fast_step(backbone: str, compute: Compute) -> Work:
     network, projection = _segmenter(settings), PairedProjection(compute.place_frozen(build_projector(Ssdp())), True)
     weights = torch.ones(CLASSES, device=compute.device)
     trainer = Trainer(SegmenterObjective(network, settings, world, projection, weights, warmup_steps=0), world, seed=0)
-    images, labels = _crops(2, CROP)
-    stride = network.trunk.low_stride
-
-    def work() -> object:
-        # Finding the instances is the data workers' job; it is timed here too, as in the plain step.
-        samples = [
-            {
-                "clean": image,
-                "augmented": image,
-                "label": label,
-                "feature_label": small,
-                "instances": rank_instances(small, STUFF),
-            }
-            for image, label, small in zip(images, labels, labels[:, ::stride, ::stride], strict=True)
-        ]
-        return trainer.step(collate(samples, compute), 1000)
-
-    return work
+    samples = training_samples(2, CROP, network.trunk.low_stride)
+    return lambda: trainer.step(collate(samples(), compute), 1000)
 
 
 def _loss_inputs(device: torch.device) -> tuple[torch.Tensor, np.ndarray, torch.Tensor, torch.Tensor]:
@@ -180,29 +166,46 @@ def fast_samples(compute: Compute) -> Work:
     run = Run.at(Path(tempfile.mkdtemp()))
     prepare(run, "gtav", write_gtav(Path(tempfile.mkdtemp()), 2, GTAV_SIZE))
     samples, numbers = SegmenterSamples(open_dataset(run, "gtav"), Seg(), seed=0, feature_side=192), count()
+    samples.cache.fits = False  # as with all of GTAV
     return lambda: [samples(next(numbers))["label"].sum() for _ in range(SAMPLES_PER_CALL)]
 
 
 CASES = {
     **{
         f"frame-{name}": Case(
-            f"Project and segment 1024×512, {name}", 3, partial(plain_frame, name), partial(fast_frame, name, Ssdp())
+            f"Project and segment 1024×512, {name}", partial(plain_frame, name), partial(fast_frame, name, Ssdp())
         )
         for name in PAPER_BACKBONES
     },
     "frame-lite": Case(
         "The same with the lite projector, mobilenetv2",
-        15,
         partial(plain_frame, "mobilenetv2"),
         partial(fast_frame, "mobilenetv2", Ssdp(arch="lite", width=16, blocks=2)),
     ),
     **{
-        f"step-{name}": Case(
-            f"Training step, 2×768×768, {name}", 3, partial(plain_step, name), partial(fast_step, name)
-        )
+        f"step-{name}": Case(f"Training step, 2×768×768, {name}", partial(plain_step, name), partial(fast_step, name))
         for name in PAPER_BACKBONES
     },
-    "contrast": Case("Contrastive losses, 8×256×192×192", 25, plain_contrast, fast_contrast),
-    "adaptation": Case("L_pp on 19,000 pixels", 8, plain_adaptation_loss, fast_adaptation_loss),
-    "samples": Case(f"{SAMPLES_PER_CALL} GTAV-size training samples, one core", 10, plain_samples, fast_samples),
+    "contrast": Case("Contrastive losses, 8×256×192×192", plain_contrast, fast_contrast),
+    "adaptation": Case("L_pp on 19,000 pixels", plain_adaptation_loss, fast_adaptation_loss),
+    "samples": Case(f"{SAMPLES_PER_CALL} GTAV-size training samples, one core", plain_samples, fast_samples),
+    "streets-step": Case("`streets` training step", small_models.plain_step, partial(small_models.step, False)),
+    "streets-compile": Case(
+        "The same, without and with `runtime.compile`",
+        lambda device: small_models.step(False, Compute(device)),
+        partial(small_models.step, True),
+        is_plain_tuned=True,
+    ),
+    "streets-frame": Case(
+        "`streets`, 1024×512 without flip: its export in onnxruntime, and `dpcl`",
+        partial(small_models.exported_frame, None, False),
+        small_models.frame,
+        is_plain_tuned=True,
+    ),
+    "streets-int8": Case(
+        "The same in onnxruntime at a fixed size: float32, and `--int8`",
+        partial(small_models.exported_frame, small_models.FRAME, False),
+        partial(small_models.exported_frame, small_models.FRAME, True),
+        is_plain_tuned=True,
+    ),
 }

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from benchmarks.scenes import GTAV_SIZE, street_scene, write_gtav
+from benchmarks.scenes import GTAV_SIZE, street_scene, write_clip, write_gtav
+from benchmarks.study import as_options
 
 Row = tuple[str, float, float]
 """What was run, its seconds, and the peak resident memory of its process in GB."""
@@ -67,23 +68,39 @@ def adapting(space: Workspace) -> Iterator[Row]:
 
 def many_frames(space: Workspace) -> Iterator[Row]:
     space.train("--backbone", "shufflenetv2", *SMALL_NETWORKS)
-    for count in (10, 100):
+    for count in (10, 50):
         space.prepare(name := f"set-{count}", count, (512, 1024))
         yield f"evaluate, {count} frames of 1024×512, small networks", *space.dpcl("evaluate", "--targets", name)
         yield f"predict, the same {count}", *space.dpcl("predict", f"{name}/images")
 
 
 def large_photo(space: Workspace) -> Iterator[Row]:
-    space.train("--set", "ssdp.blocks=2")  # more blocks take more time, and no more memory
+    space.train(
+        "--backbone", "shufflenetv2", "--set", "ssdp.blocks=1"
+    )  # more blocks take more time, and no more memory
     Image.fromarray(street_scene(0, (4000, 6000))[0]).save(space.folder / "photo.jpg")
-    yield "predict, one 6000×4000 photo, resnet50, projector of two blocks", *space.dpcl("predict", "photo.jpg")
-    yield "project, the same", *space.dpcl("project", "photo.jpg")
+    yield (
+        "predict, one 6000×4000 photo, shufflenetv2, paper projector of one block",
+        *space.dpcl("predict", "photo.jpg"),
+    )
+
+
+def deploying(space: Workspace) -> Iterator[Row]:
+    space.prepare("source", 12, (64, 128), val_share=0.2)
+    briefly = ["source=source", "ssdp.steps=1", "seg={weights: none, steps: 2}", "seg.contrast.warmup_steps=0"]
+    space.dpcl("train-seg", "--recipe", "streets", *as_options(briefly))
+    yield "export, the `streets` model", *space.dpcl("export")
+    for count in (30, 300):
+        write_clip(space.folder / "drive.mp4", count, (360, 640))
+        timed = space.dpcl("predict", "drive.mp4", "--set", "predict.flip=false")
+        yield f"predict, a video of {count} frames of 640×360, the same without flip", *timed
 
 
 COMMANDS: dict[str, Callable[[Workspace], Iterator[Row]]] = {
     "prepare": preparing,
     "tta-memory": adapting,
     "many-frames": many_frames,
+    "deploy": deploying,
     "photo": large_photo,
 }
 

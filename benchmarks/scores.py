@@ -44,11 +44,11 @@ VARIANTS = {
 }
 
 
-def score(run: Path, benchmark: Benchmark, options: list[object]) -> dict[str, float]:
-    """By target."""
-    scores = {}
+def score(run: Path, benchmark: Benchmark, minutes: float | None, options: list[object]) -> dict[str, float]:
+    """By target. With `minutes`, under `auto`, and for the sources too."""
+    scores, recipe = {}, ("auto", "--minutes", minutes) if minutes else (benchmark.recipe,)
     for source, targets in benchmark.targets_by_source.items():
-        task = ("--recipe", benchmark.recipe, "--source", source, "--targets", ",".join(targets))
+        task = ("--recipe", *recipe, "--source", source, "--targets", ",".join(targets + [source] * bool(minutes)))
         for name, result in dpcl(run, "run", *task, *options)["targets"].items():
             scores[name] = result["iou"][benchmark.scored_class] if benchmark.scored_class else result["miou"]
     return scores
@@ -62,6 +62,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--benchmarks", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS)[:2])
+    parser.add_argument("--auto", type=float, metavar="MINUTES", help="in place of the recipes and their variants")
     arguments = parser.parse_args()
     weights = arguments.weights or arguments.path / "weights/tiny_vit_5m_mobilesam.safetensors"
 
@@ -73,11 +74,12 @@ def main() -> None:
                 if not (run / "data" / dataset / "dataset.json").is_file():
                     folder, *options = DATASETS[dataset]
                     dpcl(run, "prepare", "folder", arguments.path / folder, "--as", dataset, *options)
-        for variant in arguments.variants:
+        for variant in ["recipe"] if arguments.auto else arguments.variants:
             options = ["--weights", weights, *as_options(VARIANTS[variant])]
-            seeds = [score(run, benchmark, [*options, "--seed", seed]) for seed in arguments.seeds]
+            seeds = [score(run, benchmark, arguments.auto, [*options, "--seed", seed]) for seed in arguments.seeds]
             by_target = ", ".join(f"{target} {over_seeds([each[target] for each in seeds])}" for target in seeds[0])
-            rows.append([name, f"`{variant}`", by_target, over_seeds([fmean(each.values()) for each in seeds])])
+            means = [fmean(each[name] for name in each.keys() - benchmark.targets_by_source) for each in seeds]
+            rows.append([name, "`auto`" if arguments.auto else f"`{variant}`", by_target, over_seeds(means)])
     print_table(["Benchmark", "Variant", "Targets"], ["Score"], rows)
 
 

@@ -35,9 +35,7 @@ class Model:
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
         settings = self._plan.with_overrides({"tta.mode": tta} if tta else {}).settings
-        pixels = to_rgb(image, self._depth)
-        projected = self._predictor.project(pixels)
-        return next(self._predictor.classify(projected, pixels.shape[:2], [settings.tta])).cpu().numpy()
+        return self._predictor.segment([to_rgb(image, self._depth)], settings.tta)[0]
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
         """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is."""

@@ -115,6 +115,8 @@ class Ssdp(Training):
 class Styles(Section):
     clusters: Count = 10
     """Number of mean centres and of variance centres (q)."""
+    frames: Count | None = None
+    """Training frames to measure, evenly spread. Default: all."""
 
 
 class Contrast(Section):
@@ -292,6 +294,8 @@ class Runtime(Section):
 class Settings(Section):
     source: str | None = None
     """The dataset to train on. Default: the first one prepared with a train split."""
+    val_share: Annotated[float, Field(ge=0, lt=1)] = 0
+    """If the source has only one split, validate on this share of it and train on the rest."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     """Seed of every random choice."""
     ssdp: Ssdp = Ssdp()

@@ -1,8 +1,10 @@
-"""Work done ahead of its consumer, on threads: decoders and OpenCV release the interpreter's lock."""
+"""Work beside the main thread's, and in batches. Decoders and OpenCV release the interpreter's lock."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from itertools import count, groupby, islice, takewhile
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -27,3 +29,33 @@ def prefetch(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def read_ahead(items: Iterator[Item], ahead: int) -> Generator[Item, None, None]:
+    """The same items, made on another thread."""
+    with closing(prefetch(lambda _: list(islice(items, 1)), count(), 1, ahead)) as turns:
+        yield from (item for (item,) in takewhile(bool, turns))
+
+
+@contextmanager
+def in_background() -> Iterator[Callable[[Sequence[Callable[[], object]]], None]]:
+    """Gives a function that starts tasks on another thread, once the last ones are done without error."""
+    pending: list[Future[object]] = []
+
+    def start(tasks: Sequence[Callable[[], object]]) -> None:
+        for task in pending:
+            task.result()
+        pending[:] = map(pool.submit, tasks)
+
+    with ThreadPoolExecutor(1) as pool:
+        yield start
+        start([])
+
+
+def batches(
+    items: Iterable[Item], kind: Callable[[Item], object], limit: Callable[[Item], int]
+) -> Iterator[list[Item]]:
+    """Neighbours of one kind, as many at a time as the `limit` of the first."""
+    for _, alike in groupby(items, kind):
+        for first in alike:
+            yield [first, *islice(alike, limit(first) - 1)]  # noqa: B031 - the loop goes on after these

@@ -14,6 +14,9 @@ from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.textfiles import parse_yaml, read_yaml
 
 MAX_RECIPE_CHAIN = 16
+AUTO = "auto"
+# A user's own NAME.yaml was found by these names before they were taken, and so still is.
+YIELDING = (AUTO, "cells", "gtav-dinov2-adapters", "streets-best", "tinyvit", "vessels")
 
 _PACKAGE = Path(__file__).parent
 BUILTIN_FOLDER = next(path for path in (_PACKAGE / "builtin_recipes", _PACKAGE.parent / "recipes") if path.is_dir())
@@ -47,16 +50,24 @@ class Recipe:
 
 
 def builtin_recipes() -> list[str]:
-    return sorted(BUILTIN_FILES)
+    return sorted([AUTO, *BUILTIN_FILES])
+
+
+def own_file(name: str, folder: Path = Path()) -> Path | None:
+    file = folder / Path(name).expanduser()
+    return next((each for each in (file, Path(f"{file}.yaml")) if each.is_file()), None)
 
 
 def load_recipe(name: str, folder: Path = Path(), extended_by: tuple[Path, ...] = ()) -> Recipe:
     """A built-in recipe, or a file in `folder`, merged over those that it extends."""
-    builtin = name in BUILTIN_FILES
-    file = BUILTIN_FILES[name] if builtin else folder / Path(name).expanduser()
-    if not builtin and not file.is_file() and file.with_name(f"{file.name}.yaml").is_file():
-        file = file.with_name(f"{file.name}.yaml")
-    if not file.is_file():
+    file, builtin = own_file(name, folder), name in BUILTIN_FILES
+    if builtin and name in YIELDING and file and file.resolve() not in (*extended_by, BUILTIN_FILES[name].resolve()):
+        builtin = False
+    if builtin:
+        file = BUILTIN_FILES[name]
+    elif file is None and name == AUTO:
+        raise DpclError("`auto` is planned for a run, so no recipe can extend it. Edit or extend the run's auto.yaml.")
+    if file is None:
         raise DpclError(f"There is no recipe or file '{name}'. {suggest(name, builtin_recipes())}")
     chain = (*extended_by, file.resolve())
     if chain[-1] in extended_by:

@@ -12,12 +12,15 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+from benchmarks.scenes import write_clip
 from docs.generate import pages
 from dpcl_cli.cli.main import app
 from dpcl_cli.engine.inference import scoring
+from dpcl_cli.engine.training import timing
 from dpcl_cli.recipes import DEFAULTS, descriptions
 from tests.conftest import TINY
 from tests.data import miniatures
+from tests.stages.test_auto import SMALL
 
 ROOT = Path(__file__).parents[1]
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,7 +60,7 @@ def test_imports_point_down_the_rooms():
 def test_every_folder_is_a_small_room_of_the_table_and_no_name_recurs():
     modules = [file for file in SOURCES if not file.stem.startswith("__")]
     folders = Counter(file.parent.as_posix() for file in modules)
-    assert set(folders) - {".", "stages/report", "stages/check"} <= set(ROOMS)
+    assert set(folders) - {".", "stages/report", "stages/check", "stages/auto", "stages/export"} <= set(ROOMS)
     assert max(folders.values()) <= 13
     assert [name for name, count in Counter(file.stem for file in modules).items() if count > 1] == []
 
@@ -103,18 +106,21 @@ def test_the_method_page_names_real_functions():
 
 def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
     """On miniature datasets and with tiny networks. `.ci/run` runs its `just` commands and the real demo."""
+    monkeypatch.setattr(timing, "MAX_STEPS", 1)
     monkeypatch.setattr(scoring, "MAPILLARY_SIDE", 64)
     miniatures.save(Path("photos/street.png"), miniatures.photo(0))
+    write_clip(Path("drive.mp4"), 2, (48, 64))
     lines = re.findall(r"^(?:\$ )?dpcl (.*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert len(lines) > 8
     for command, *arguments in (shlex.split(line, comments=True) for line in lines):
         if command == "prepare":
-            arguments = [
-                arguments[0],
-                getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0]),
-                "--recipe",
-                TINY,
-            ]
+            kind, folder = arguments[0], getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0])
+            dpcl.run = tmp_path / ("own" if kind == "folder" else "paper")
+            arguments = [kind, folder, "--recipe", TINY]
+        elif "auto" in arguments:
+            arguments += [*SMALL, "--steps", 1]
+        elif command == "export":  # which is slow, and has tests of its own
+            arguments += ["--help"]
         result = dpcl.invoke(command, *arguments)
         assert result.exit_code == 0, result.output
 

@@ -50,6 +50,7 @@ Targets = Annotated[str | None, option("--targets", "A,B", "Prepared datasets to
 Tta = Annotated[str | None, option("--tta", "none|c|e|c+e|tent", "Test-time adaptation.")]
 Protocol = Annotated[str | None, option("--protocol", "paper|full", "How frames are scored.")]
 Limit = Annotated[int | None, option("--limit", "N", "Score only the first N frames of each target.")]
+Minutes = Annotated[float | None, option("--minutes", "N", "With --recipe auto: the time for all training.")]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 
 
@@ -58,13 +59,18 @@ class Shared:
     run: Annotated[Path, typer.Option("--run", metavar="DIR", envvar="DPCL_RUN", help="The run directory.")] = (
         DEFAULT_RUN
     )
-    recipe: Annotated[str | None, option("--recipe", "NAME|FILE", "Settings. Default: the run's last recipe.")] = None
+    recipe: Annotated[str | None, option("--recipe", "NAME|FILE", "Settings, or auto. Default: the run's last.")] = None
     assignments: Annotated[list[str] | None, option("--set", "KEY=VALUE", "One setting; may be repeated.")] = None
     seed: Annotated[int | None, option("--seed", "N", "Seed of every random choice.")] = None
     device: Annotated[str | None, option("--device", "auto|cpu|cuda[:N]", "Default: CUDA when present.")] = None
     precision: Annotated[str | None, option("--precision", "auto|fp32|bf16|fp16", "Of the networks.")] = None
     devices: Annotated[int, typer.Option("--devices", metavar="N", min=1, max=64, help="Local processes.")] = 1
     json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
+
+    @property
+    def run_option(self) -> list[str]:
+        """What a suggested command needs in order to name this run."""
+        return [] if self.run == Path(os.environ.get("DPCL_RUN") or DEFAULT_RUN) else ["--run", str(self.run)]
 
     def plan(self, flags: dict[str, Any] | None = None) -> "Plan":
         """`flags` maps settings to the command's own options, which are None if not given."""

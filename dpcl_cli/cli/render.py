@@ -58,6 +58,8 @@ def dataset(summary: Document) -> None:
     if targets := summary.get("targets"):
         print(f"Also prepared, as targets: {', '.join(targets)}.")
     print(f"Preview: {summary['preview']}")
+    if "next" in summary:
+        print(f"Next: {summary['next']}")
 
 
 def _figures(result: Document) -> list[str]:
@@ -134,6 +136,9 @@ def images(results: Document) -> None:
         print(f"{image['input']} → {image['output']}, {image.get('overlay') or image['comparison']}{change}")
     if (more := len(results["images"]) - LISTED_IMAGES) > 0:
         print(f"… and {more:,} more; --json lists them all.")
+    for video in results.get("videos", ()):
+        outputs = ", ".join(video[role] for role in ("output", "overlay") if role in video)
+        print(f"{video['input']} → {outputs} ({video['frames']:,} frames)")
 
 
 def status(state: Document) -> None:
@@ -186,5 +191,13 @@ def written(result: Document) -> None:
 
 def exported(result: Document) -> None:
     written(result)
+    subject = "its float32 form" if "int8" in result else "it"
     for check in result["checks"]:
-        print(f"At {check['width']}×{check['height']}, it agrees with PyTorch on {check['agreement']:.3%} of pixels.")
+        size = f"{check['width']}×{check['height']}"
+        print(f"At {size}, {subject} agrees with PyTorch on {check['agreement']:.3%} of pixels.")
+    if scores := result.get("int8"):
+        print(
+            f"On {scores['frames']} val frames of {scores['dataset']}, mIoU is {scores['miou']:.2f} in int8 and "
+            f"{scores['float_miou']:.2f} in float32: it loses {scores['miou_loss']:.2f}. On this machine a frame takes "
+            f"{scores['seconds']:.3g} s, against {scores['float_seconds']:.3g}."
+        )

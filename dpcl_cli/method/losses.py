@@ -1,4 +1,4 @@
-"""The task losses, and the losses against prototypes: L_pc (Eq. 8), L_ic (Eq. 9) and L_div (Eq. 11).
+"""The losses against prototypes: L_pc (Eq. 8), L_ic (Eq. 9) and L_div (Eq. 11).
 
 A class that has no prototype yet is left out of each. With nothing left to average, a loss is 0.
 """
@@ -15,26 +15,6 @@ EXCLUDED = -1e30
 
 def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask, values, 0).sum() / mask.sum().clamp_min(1)
-
-
-def cross_entropy(log_probabilities: Tensor, labels: Tensor, class_weights: Tensor) -> Tensor:
-    """L_task: the weighted mean over labelled pixels. Labels from the class count up are void."""
-    class_count = len(class_weights)
-    labels = labels.clamp_max(class_count)
-    total = F.nll_loss(log_probabilities, labels, class_weights, ignore_index=class_count, reduction="sum")
-    return total / F.pad(class_weights, (0, 1)).take(labels).sum().clamp_min(1e-12)
-
-
-def dice(log_probabilities: Tensor, labels: Tensor) -> Tensor:
-    """One minus the batch's soft Dice overlap, averaged over the classes that occur in it."""
-    class_count = log_probabilities.shape[1]
-    probabilities, labels = log_probabilities.exp().flatten(2), labels.flatten(1)
-    classes, labelled = labels.clamp_max(class_count - 1), (labels < class_count).float()
-    hits = probabilities.gather(1, classes[:, None])[:, 0] * labelled
-    zeros = probabilities.new_zeros(len(labels), class_count)
-    overlap, truth = (zeros.scatter_add(1, classes, part).sum(0) for part in (hits, labelled))
-    predicted = (probabilities * labelled[:, None]).sum((0, 2))
-    return masked_mean(1 - 2 * overlap / (predicted + truth).clamp_min(1), truth > 0)
 
 
 def pixel_to_class(features: Tensor, classes: Tensor, prototypes: Prototypes, temperature: float) -> Tensor:

@@ -6,13 +6,13 @@ from torch import Tensor, nn
 from dpcl_cli.models.trunks import Trunk
 
 
-def freeze_stages(trunk: Trunk, count: int, side: int) -> None:
+def freeze_stages(trunk: Trunk, count: int) -> None:
     """Stop the gradient of every parameter behind the first `count` stages, and of any that no head would reach.
 
-    The parameters are found by a trial pass on an image with this `side`, so any trunk will do.
+    The parameters are found by a trial pass, so any trunk will do.
     """
     parameters = [parameter for parameter in trunk.parameters() if parameter.requires_grad]
-    stages = trunk.eval()(parameters[0].new_zeros(1, 3, side, side))
+    stages = trunk.eval()(trunk.blank_image())
 
     def behind(outputs: list[Tensor]) -> list[bool]:
         total = torch.stack([output.sum() for output in outputs]).sum()

@@ -1,13 +1,11 @@
 """Layers that compute what torch's own do, faster on channels-last tensors."""
 
 from contextlib import AbstractContextManager, nullcontext
-from itertools import pairwise
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 NORM_EPSILON = 1e-5
 
@@ -67,25 +65,31 @@ def resize(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
         return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)
 
 
+def resize_planes(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
+    """`resize`, with each channel's plane contiguous, as work on few channels wants them."""
+    if torch.compiler.is_exporting() or x.shape[2:] == tuple(size):
+        return resize(x, size, align_corners).contiguous()
+    wide = resize(x.contiguous(memory_format=torch.channels_last), (x.shape[2], size[1]), align_corners)
+    if wide.requires_grad:
+        wide.register_hook(lambda gradient: gradient.contiguous(memory_format=torch.channels_last))
+    return resize_rows(wide.contiguous(), size[0], align_corners)
+
+
+def resize_rows(x: Tensor, height: int, align_corners: bool) -> Tensor:
+    """To another height, for any axes before and one after. torch's kernel is fast only along many channels."""
+    as_channels = x.reshape(-1, x.shape[-2], 1, x.shape[-1]).permute(0, 3, 1, 2)
+    return resize(as_channels, (height, 1), align_corners).permute(0, 2, 3, 1).reshape(*x.shape[:-2], height, -1)
+
+
+def how_many_fit(values_each: int, device: torch.device) -> int:
+    """How many parts of a large map to work on at once: on a CPU to stay in its cache, else to bound the memory."""
+    return max((2**20 if device.type == "cpu" else 2**27) // values_each, 1)
+
+
 def _own_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Autocast would pad and resample in float32, and copy the tensor there and back."""
     mixed = x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type)
     return torch.autocast(x.device.type, enabled=False) if mixed else nullcontext()
-
-
-def fold_batch_norms(module: nn.Module) -> None:
-    """Merge each batch norm into the convolution before it, in place. For a module in evaluation mode.
-
-    Only torchvision's and this package's modules are known to call their children in the order they list them.
-    """
-    children = list(module.named_children())
-    if isinstance(module, nn.Sequential) or type(module).__module__.startswith("torchvision."):
-        for (conv_name, conv), (norm_name, norm) in pairwise(children):
-            if type(conv) is nn.Conv2d and type(norm) is nn.BatchNorm2d:
-                setattr(module, conv_name, fuse_conv_bn_eval(conv, norm))
-                setattr(module, norm_name, nn.Identity())
-    for _, child in children:
-        fold_batch_norms(child)
 
 
 def synchronise_batch_norms(network: nn.Module) -> nn.Module:

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from dpcl_cli.models.layers import FewOutputConv, InstanceNorm, ReflectingConv, resize
+from dpcl_cli.models.layers import FewOutputConv, InstanceNorm, ReflectingConv, resize_planes
 
 
 class Projector(nn.Module):
@@ -89,8 +89,8 @@ class LiteProjector(Projector):
         )
 
     def encode(self, image: Tensor) -> Tensor:
-        return image
+        return image.contiguous()  # three channels innermost would leave the vector lanes idle
 
     def decode(self, features: Tensor) -> Tensor:
-        gain, offset = resize(self.correction(features).float(), features.shape[2:], align_corners=False).chunk(2, 1)
-        return (features * (1 + gain) + offset).clamp(-1, 1)
+        gain, offset = resize_planes(self.correction(features).float(), features.shape[2:], False).chunk(2, 1)
+        return (features + offset).addcmul_(features, gain).clamp(-1, 1)

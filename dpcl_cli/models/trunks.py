@@ -39,6 +39,11 @@ class Trunk(nn.Module):
         """The side of the largest parts into which an image is cut."""
         return self.window or 0
 
+    def blank_image(self) -> Tensor:
+        """For a trial pass."""
+        side = self.window or 64
+        return next(self.parameters()).new_zeros(1, 3, side, side)
+
     def stages(self) -> list[list[nn.Module]]:
         raise NotImplementedError
 

@@ -52,16 +52,19 @@ class Run:
         except (ValueError, KeyError, TypeError):
             raise DpclError(
                 f"{self.path / 'run.json'} is damaged. Restore it, or replace its text with "
-                f'{{"format_version": {FORMAT_VERSION}}}: only the remembered recipe is lost.'
+                f'{{"format_version": {FORMAT_VERSION}}}: only the remembered recipe and plans are lost.'
             ) from None
 
     @property
     def recipe(self) -> dict[str, Any] | None:
-        return self._record().get("recipe")
+        return self.noted("recipe", None)
 
-    def remember(self, recipe: dict[str, Any]) -> None:
-        if recipe != self.recipe:
-            write_json(self.path / "run.json", {**self._record(), "recipe": recipe})
+    def noted(self, key: str, default: Any) -> Any:
+        return self._record().get(key, default)
+
+    def note(self, key: str, value: Any) -> None:
+        if value != self.noted(key, None):
+            write_json(self.path / "run.json", {**self._record(), key: value})
 
     def dataset_folder(self, name: str) -> Path:
         return self.path / "data" / name

@@ -7,7 +7,7 @@ import torch
 
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.files.pictures import contact_sheet, write_picture
-from dpcl_cli.data.prepared.dataset import Dataset, Frame
+from dpcl_cli.data.prepared.dataset import Dataset, Frame, evenly_spread
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.method.projection import encode
@@ -39,9 +39,14 @@ def cluster_styles(plan: Plan, projector: Version) -> Version:
     return plan.produce("styles", plan.differences("styles.", "seed") | resizing, inputs, work)
 
 
+def _measured(plan: Plan, source: Dataset) -> list[Frame]:
+    frames = source.training_frames()
+    return evenly_spread(frames, plan.settings.styles.frames or len(frames))
+
+
 def _frame_styles(plan: Plan, version: Version, source: Dataset, bicubic: bool) -> np.ndarray:
-    """The means and the variances of all training frames: 2 × frames × channels."""
-    compute, settings, frames = plan.world.compute, settings_of(version).ssdp, source.training_frames()
+    """The means and the variances of the frames: 2 × frames × channels."""
+    compute, settings, frames = plan.world.compute, settings_of(version).ssdp, _measured(plan, source)
     projector = load_projector(version, compute)
 
     def load(frame: Frame) -> np.ndarray:
@@ -77,7 +82,7 @@ def _cluster(plan: Plan, version: Version, source: Dataset, means: np.ndarray, v
     centres = Style(*(torch.from_numpy(fitted.cluster_centers_).float() for fitted in (by_mean, by_variance)))
     write_bytes(version.path / CENTRES, serialise_tensors(centres._asdict()))
 
-    frames, distances = source.training_frames(), by_mean.transform(means.astype(np.float64))
+    frames, distances = _measured(plan, source), by_mean.transform(means.astype(np.float64))
     examples = []
     for cluster in range(count):
         members = np.flatnonzero(by_mean.labels_ == cluster)

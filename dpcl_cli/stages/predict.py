@@ -1,41 +1,75 @@
-"""Class maps and overlays for the user's own images."""
+"""Class maps and overlays for the user's own images and videos."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS
+from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.choosing.segmenter_version import choose_model
-from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
+from dpcl_cli.stages.shared.image_jobs import (
+    ImageJob,
+    Writer,
+    eval_height_finder,
+    is_video,
+    plan_jobs,
+    process_jobs,
+    skipped,
+)
 from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.shared.video_jobs import segment_video
 
 
 def predict(
-    plan: Plan, paths: Sequence[Path], out: Path, seg: str | None, styles: str | None, label_ids: bool
+    plan: Plan,
+    paths: Sequence[Path],
+    out: Path,
+    seg: str | None,
+    styles: str | None,
+    *,
+    label_ids: bool,
+    every: int,
+    frame_labels: bool,
 ) -> dict[str, Any]:
-    jobs = plan_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"})
+    of_videos = {"overlay": ".overlay.mp4"} | ({"output": ".frames"} if frame_labels else {})
+    jobs = plan_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"}, of_videos)
     model = choose_model(plan, seg, styles)
     ids = _label_ids(model.classes) if label_ids else np.arange(len(model.classes), dtype=np.uint8)
     palette = np.zeros((int(ids.max()) + 1, 3), np.uint8)
     palette[ids] = model.palette.colors
-    predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
+    predictor, tta, eval_height = model.predictor(), model.plan.settings.tta, eval_height_finder(plan.run)
 
-    def process(job: ImageJob, pixels: np.ndarray) -> Writer:
-        image = predictor.project(pixels, eval_height(job.input))
-        classes = next(predictor.classify(image, pixels.shape[:2], [model.plan.settings.tta])).cpu().numpy()
+    def write_classes(path: Path, classes: np.ndarray) -> None:
+        write_label(path, ids[classes], palette)
 
-        def write() -> None:
-            write_label(job.outputs["output"], ids[classes], palette)
-            write_picture(job.outputs["overlay"], overlay(pixels, classes, model.palette))
+    def write(job: ImageJob, pixels: np.ndarray, classes: np.ndarray) -> None:
+        write_classes(job.outputs["output"], classes)
+        write_picture(job.outputs["overlay"], overlay(pixels, classes, model.palette))
 
-        return write
+    def process(batch: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
+        maps = predictor.segment(images, tta, eval_height(batch[0].input))
+        return [partial(write, *each) for each in zip(batch, images, maps, strict=True)]
 
+    def batch_size(job: ImageJob, size: tuple[int, ...]) -> int:
+        return predictor.batch_size(size, [tta], eval_height(job.input))
+
+    stills = [job for job in jobs if not is_video(job.input)]
+    results = (
+        process_jobs("predict", stills, model.depth, process, batch_size) if stills else {"images": [], "failed": []}
+    )
+    videos = []
+    for job in (job for job in jobs if is_video(job.input)):
+        try:
+            videos.append(segment_video(job, predictor, tta, model.palette, every, write_classes))
+        except UnusableFile as error:
+            results["failed"].append(skipped(job, str(error)))
     legend = dict(zip(model.classes, ids.tolist(), strict=True))
-    return {"seg": model.segmenter.name, "class_ids": legend, **process_jobs("predict", jobs, model.depth, process)}
+    return {"seg": model.segmenter.name, "class_ids": legend, **results, "videos": videos}
 
 
 def _label_ids(classes: Sequence[str]) -> np.ndarray:

@@ -28,7 +28,8 @@ def project(plan: Plan, paths: Sequence[Path], out: Path, ssdp: str | None, styl
     centres = choose_styles(plan, projector, styles)
     projection = load_projection(projector, centres, plan.world.compute, plan.settings.predict)
 
-    def process(job: ImageJob, pixels: np.ndarray) -> Writer:
+    def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
+        (job,), (pixels,) = jobs, images
         projected = to_pixels(projection(pixels))[0]
 
         def write() -> None:
@@ -38,6 +39,6 @@ def project(plan: Plan, paths: Sequence[Path], out: Path, ssdp: str | None, styl
                 job.outputs["comparison"], contact_sheet([[pixels, projected]], ["input", "projection"], width)
             )
 
-        return write
+        return [write]
 
     return {"ssdp": projector.name, **process_jobs("project", jobs, depth_of(projector), process)}

@@ -5,11 +5,11 @@ from typing import Any
 
 from dpcl_cli.runs.lineage import styles_of
 from dpcl_cli.runs.run import Run
+from dpcl_cli.runs.saved_plans import is_plan
 from dpcl_cli.runs.versions import CHECKPOINTS, STAGES, Version, all_versions, finished_versions
 
 
 def status(run: Run, run_option: list[str]) -> dict[str, Any]:
-    """`run_option` is what a suggested command needs in order to name this run."""
     datasets = {
         name: {key: summary[key] for key in ("kind", "root", "splits")} for name, summary in run.datasets().items()
     }
@@ -19,8 +19,19 @@ def status(run: Run, run_option: list[str]) -> dict[str, Any]:
         "recipe": (run.recipe or {}).get("name"),
         "datasets": datasets,
         "versions": versions,
-        "next": shlex.join(["dpcl", *_next_arguments(run, datasets), *run_option]),
+        "next": suggested(run, run_option),
     }
+
+
+def suggested(run: Run, run_option: list[str]) -> str:
+    return shlex.join(["dpcl", *_next_arguments(run, run.datasets()), *run_option])
+
+
+def wants_a_plan(run: Run) -> bool:
+    """Whether the source is the user's own, and nothing has been chosen for it: the paper's settings would not suit."""
+    datasets = sorted(run.datasets().values(), key=lambda dataset: not dataset["splits"].get("train"))
+    is_open = (run.recipe or {}).get("name") in (None, "auto") and not any(all_versions(run, each) for each in STAGES)
+    return is_open and bool(datasets) and datasets[0]["kind"] == "folder"
 
 
 def _describe(version: Version) -> dict[str, Any]:
@@ -53,6 +64,10 @@ def _next_arguments(run: Run, datasets: dict[str, Any]) -> list[str]:
     if segmenters := finished_versions(run, "seg"):
         scored = any(result.input_hash("seg") == segmenters[-1].hash for result in finished_versions(run, "eval"))
         return ["evaluate"] if datasets and not scored else ["report"] if scored else ["predict", "IMAGE"]
+    if wants_a_plan(run):
+        return ["run", "--recipe", "auto", "--minutes", "10"]
+    if (run.recipe or {}).get("name") == "auto" or is_plan(run, (run.recipe or {}).get("name", "")):
+        return ["run"]
     if not any(dataset["splits"].get("train") for dataset in datasets.values()):
         return ["prepare", "KIND", "PATH"]
     projectors = finished_versions(run, "ssdp")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dpcl_cli.config import Tta
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.dataset import Dataset, evenly_spread
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
 from dpcl_cli.engine.training.metrics_log import Row
@@ -11,10 +11,11 @@ from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.runs.files import hash_file
+from dpcl_cli.runs.saved_plans import saved_plans
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
 from dpcl_cli.stages.choosing.projector_version import ensure_projector, ensure_styles
 from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
-from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
 from dpcl_cli.stages.shared.load_versions import load_projection
 from dpcl_cli.stages.shared.plan import Outcome, Plan, settings_of
 from dpcl_cli.stages.shared.setups import check_batch_norm, initial_segmenter, segmenter_setup
@@ -26,6 +27,7 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     check_training(plan, "seg")
     check_batch_norm(plan)
     source = open_source(plan, with_val=True)
+    warn_of_sizes(plan, "seg", source)
     fresh = initial_segmenter(plan, source)  # first, so that missing weights are noticed before a projector is trained
     facts = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
     file = weights_file(settings)
@@ -47,7 +49,7 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
         def review(step: int) -> Row:
             return _validate(plan, version, step, source, projection, network)
 
-        result = fit(plan, version, objective, samples, review, network)
+        result = fit(plan, version, objective, samples, review, network, _budget(plan))
         from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
         return Outcome(result | from_source, (WEIGHTS,))
 
@@ -57,6 +59,12 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     return plan.produce("seg", identity, inputs, work, **facts), styles
 
 
+def _budget(plan: Plan) -> float | None:
+    """A plan that was edited takes the steps that it states, as any recipe does."""
+    own = (saved for saved in saved_plans(plan.run) if saved.name == plan.recipe.name)
+    return next((saved.seg_seconds for saved in own if saved.seg == plan.paced_settings), None)
+
+
 def _validate(
     plan: Plan, version: Version, step: int, source: Dataset, projection: Projection, network: DeepLabV3Plus
 ) -> Row:
@@ -64,7 +72,7 @@ def _validate(
     count = plan.settings.runtime.validate_frames
     scored = bool(count and source.splits.get("val"))
     frames, count = (source.splits["val"], count) if scored else (source.training_frames(), PICTURED_SAMPLES)
-    frames = [frames[index] for index in np.linspace(0, len(frames) - 1, min(count, len(frames))).astype(int)]
+    frames = evenly_spread(frames, count)
     as_trained = plan.settings.predict.model_copy(update={"height": plan.settings.seg.crop.height, "flip": False})
     predictor = Predictor(projection, network, as_trained, plan.settings.seed)
     target = Target(source, source.palette, source.depth, "paper")

@@ -7,7 +7,7 @@ from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.runs.versions import WEIGHTS, Version
 from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
-from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit
+from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
 from dpcl_cli.stages.shared.plan import Outcome, Plan
 from dpcl_cli.stages.shared.setups import projector_setup
 
@@ -18,6 +18,7 @@ def train_ssdp(plan: Plan) -> Version:
     source = open_source(plan)
 
     def work(version: Version) -> Outcome:
+        warn_of_sizes(plan, "ssdp", source)
         objective, samples = projector_setup(plan, source)
         network = objective.network
 

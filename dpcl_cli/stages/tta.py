@@ -40,9 +40,10 @@ def adapt_images(
     tta = tta.model_copy(update={"mode": modes[0] if modes else tta.mode.replace("none", "c")})
     predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
 
-    def process(job: ImageJob, pixels: np.ndarray) -> Writer:
-        image = predictor.project(pixels, eval_height(job.input))
-        before, after = (label.cpu().numpy() for label in predictor.classify(image, pixels.shape[:2], [Tta(), tta]))
+    def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
+        (job,), (pixels,) = jobs, images
+        image = predictor.project(images, eval_height(job.input))
+        before, after = (label[0].cpu().numpy() for label in predictor.classify(image, pixels.shape[:2], [Tta(), tta]))
 
         def write() -> dict[str, Any]:
             write_label(job.outputs["before"], before, palette.colors)
@@ -53,7 +54,7 @@ def adapt_images(
             write_picture(job.outputs["comparison"], sheet)
             return {"changed_percent": 100 * float(changed.mean())}
 
-        return write
+        return [write]
 
     results = process_jobs("tta", jobs, model.depth, process)
     return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **results}

@@ -32,9 +32,9 @@ def test_prediction(backbone):
         expected = plain.predict(
             twin(plain.Segmenter(backbone, width=16), network).eval(), network.prototypes, projected
         )
-    torch.testing.assert_close(fast.project(pixels), projected, atol=1e-4, rtol=0)
+    torch.testing.assert_close(fast.project([pixels]), projected, atol=1e-4, rtol=0)
     assert len(expected.unique()) > 2
-    assert (next(fast.classify(fast.project(pixels), (64, 96), [Tta()])) == expected).float().mean() > 0.999
+    assert (next(fast.classify(fast.project([pixels]), (64, 96), [Tta()])) == expected).float().mean() > 0.999
 
 
 def test_training_step(monkeypatch):
@@ -63,7 +63,7 @@ def test_training_step(monkeypatch):
 def test_an_adaptation_step(mode, step_size):
     network = segmenter().eval()
     fast = predictor(network)
-    image = fast.project(street_scene(0, (96, 128))[0])
+    image = fast.project([street_scene(0, (96, 128))[0]])
     x = image.clone().requires_grad_()
     z, logits, _ = network(x)
     z, logits = z[0].flatten(1).T, logits[0].flatten(1).T

@@ -6,8 +6,8 @@ import torch.nn.functional as F
 from benchmarks.plain import losses as plain
 from dpcl_cli.config import Contrast
 from dpcl_cli.data.sampling.instances import rank_instances
-from dpcl_cli.method import losses
 from dpcl_cli.method import pixel_to_pixel as blocked
+from dpcl_cli.method import task_losses as task
 from dpcl_cli.method.fusion import fused_probabilities
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.pixel_sampling import sample_pixels
@@ -112,20 +112,23 @@ def test_sampling_keeps_the_hard_share_and_fills_up(seed):
         assert hard[picks].sum() == min((own & hard).sum(), max(4, 12 - (own & ~hard).sum()))
 
 
-def test_cross_entropy_is_torchs_and_zero_on_void():
-    logits, weights, labels = torch.randn(2, K, 9, 16), torch.rand(K), torch.from_numpy(random_labels(0)).long()
-    expected = F.cross_entropy(logits, labels, weights, ignore_index=255)
-    torch.testing.assert_close(losses.cross_entropy(logits.log_softmax(1), labels, weights), expected)
-    assert losses.cross_entropy(logits, torch.full_like(labels, 255), weights) == 0
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_dice_is_the_mean_overlap_of_the_classes_present(seed):
-    logits, labels = torch.randn(2, K, 9, 16), torch.from_numpy(random_labels(seed)).long()
-    probabilities, labelled = logits.softmax(1).permute(1, 0, 2, 3), labels != 255
+@pytest.mark.parametrize("dice_weight", [0, 1])
+@pytest.mark.parametrize(("size", "align_corners"), [((9, 16), False), ((3, 5), False), ((4, 4), True)])
+def test_task_losses_and_their_gradients_are_those_of_the_formulas(size, align_corners, dice_weight, monkeypatch):
+    monkeypatch.setattr(task, "how_many_fit", lambda *_: 1)
+    torch.manual_seed(0)
+    logits, weights = (9 * torch.randn(2, K, *size)).requires_grad_(), torch.rand(K)
+    labels = torch.from_numpy(random_labels(0)).long()
+    upsampled = F.interpolate(logits, (9, 16), mode="bilinear", align_corners=align_corners)
+    probabilities, labelled = upsampled.softmax(1).permute(1, 0, 2, 3), labels != 255
     overlaps = [
         2 * probabilities[k][labels == k].sum() / (probabilities[k][labelled].sum() + (labels == k).sum())
         for k in labels[labelled].unique()
     ]
-    torch.testing.assert_close(losses.dice(logits.log_softmax(1), labels), 1 - torch.stack(overlaps).mean())
-    assert losses.dice(logits.log_softmax(1), torch.full_like(labels, 255)) == 0
+    expected = F.cross_entropy(upsampled, labels, weights, ignore_index=255), 1 - torch.stack(overlaps).mean()
+    ours = task.task_losses(logits, labels, weights, align_corners)
+    torch.testing.assert_close(ours, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(sum(both[: 1 + dice_weight]), logits) for both in (ours, expected))
+    )
+    assert task.task_losses(logits, torch.full_like(labels, 255), weights, align_corners) == (0, 0)

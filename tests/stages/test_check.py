@@ -8,6 +8,10 @@ from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.engine.training import timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.models import deeplab
+from dpcl_cli.runs.run import Run
+from dpcl_cli.stages.check import small_case
+from dpcl_cli.stages.choosing.source_dataset import open_source
+from dpcl_cli.stages.shared.plan import Plan
 from tests.conftest import TINY
 from tests.faults.test_faults import exhaust_cuda_memory
 
@@ -82,3 +86,9 @@ def test_an_adaptation_that_overflows_fails(prepared, monkeypatch):
 
 def test_a_missing_device_ends_the_checks(prepared):
     assert list(failures(prepared, "--device", "cuda:63")) == ["device"]
+
+
+def test_a_deep_untrained_network_passes_in_sound_mixed_precision(prepared):
+    deep = {"seg.backbone": "resnet50", "runtime.precision": "bf16"}
+    plan = Plan.create(Run(prepared.run), overrides=deep)
+    assert "confidence" in small_case.compare(plan, open_source(plan))

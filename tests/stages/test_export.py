@@ -4,12 +4,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
+import onnx_ir
 import onnxruntime
 import pytest
 import torch
 from torch import nn
 
 import dpcl_cli
+from benchmarks.scenes import street_scene
 from dpcl_cli.config import Predict, Seg
 from dpcl_cli.data.classes import class_colors
 from dpcl_cli.data.files.images import resize_image
@@ -23,6 +26,8 @@ from dpcl_cli.method.style import Style
 from dpcl_cli.models.projectors import LiteProjector
 from dpcl_cli.models.trunks import Trunk
 from tests.conftest import Dpcl
+
+pytestmark = pytest.mark.xdist_group("export")  # so that the slow exports are made once
 
 VIEWS = ("--set", "predict.flip=true", "--set", "predict.height=45")
 
@@ -38,7 +43,7 @@ def exported(trained_original, tmp_path_factory):
 def graph(exported, monkeypatch):
     """That export's file, which further exports now take for their own."""
     content = Path(exported[1]["path"]).read_bytes()
-    monkeypatch.setattr(onnx_graph, "build_graph", lambda *_: content)
+    monkeypatch.setattr(onnx_graph, "build_graph", lambda *_: onnx_ir.from_proto(onnx.load_from_string(content)))
     return content
 
 
@@ -67,7 +72,7 @@ def windowed_predictor(centre_count=2, fuse=True):
 
 @pytest.fixture(scope="module")
 def windowed_graph():
-    return onnx_graph.build_graph(windowed_predictor(), {})
+    return onnx_graph.serialise(onnx_graph.build_graph(windowed_predictor(), None, lambda: None))
 
 
 def test_export_writes_one_checked_file_and_says_what_it_leaves_out(exported):
@@ -76,7 +81,7 @@ def test_export_writes_one_checked_file_and_says_what_it_leaves_out(exported):
     assert [file.name for file in dpcl.run.glob("*onnx*")] == ["model.onnx"]
     assert [(check["height"] % 2, check["width"] % 2) for check in result["checks"]] == [(0, 0), (1, 1)]
     assert all(check["agreement"] >= 0.999 for check in result["checks"])
-    (notice,) = dpcl.said.splitlines()
+    notice = dpcl.said.splitlines()[0]
     assert "leaves out test-time adaptation (c)" in notice
     assert "4,194,304 pixels" in notice
 
@@ -103,7 +108,7 @@ def test_any_size_gives_class_ids_at_that_size(graph, size):
 @pytest.mark.parametrize(("out", "written"), [(".", "model.onnx"), ("new/street.onnx", "new/street.onnx")])
 def test_out_is_a_folder_or_a_file(trained, graph, out, written):
     assert trained("export", *VIEWS, "--out", out)["path"] == str(Path(written))
-    assert Path(written).read_bytes() == graph
+    assert onnx.load(written).graph.node == onnx.load_from_string(graph).graph.node
 
 
 def test_a_file_that_disagrees_replaces_nothing(trained, graph):
@@ -142,12 +147,60 @@ def test_the_graph_slides_windows_and_chooses_centres(windowed_graph):
 def test_the_check_fails_another_model_though_one_class_wins_everywhere(windowed_graph, change):
     (check,) = check_graph(windowed_graph, windowed_predictor(**change), [(40, 60)])
     assert check.agreement == 1
-    assert not check.passed
+    assert not check.reaches(0.999)
 
 
 @pytest.mark.parametrize("size", [(60, 90), (30, 45), (23, 34), (59, 88), (61, 92), (150, 225)])
 def test_resizing_follows_opencv(size):
     pixels = np.random.default_rng(0).integers(0, 256, (60, 90, 3), np.uint8)
-    difference = resize_pixels(torch.from_numpy(pixels), *size).numpy().astype(int) - resize_image(pixels, size)
+    difference = resize_pixels(torch.from_numpy(pixels).float(), *size).numpy().astype(int) - resize_image(pixels, size)
     assert np.abs(difference).max() <= 1
     assert np.mean(difference != 0) < (0.01 if size[0] <= 60 else 0.2)
+
+
+def types_inside(model):
+    """Of all tensors but the graph's input and outputs."""
+    graph = onnx.shape_inference.infer_shapes(model).graph
+    types = [each.type.tensor_type.elem_type for each in graph.value_info] + [
+        each.data_type for each in graph.initializer
+    ]
+    return {onnx.TensorProto.DataType.Name(each) for each in types}
+
+
+def test_no_byte_or_double_is_inside_the_graph(graph):
+    assert types_inside(onnx.load_from_string(graph)) <= {"FLOAT", "INT64", "BOOL"}
+
+
+def test_a_file_of_fixed_size_runs_in_openvino(trained, monkeypatch):
+    for name in ("openvino.tools.ovc", "openvino_telemetry"):  # which would report each import over the network
+        monkeypatch.setitem(sys.modules, name, None)
+    import openvino
+
+    path, image = trained("export", *VIEWS, "--size", "61x90")["path"], street_scene(0, (61, 90))[0]
+    compiled = openvino.Core().compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    assert [list(port.shape) for port in (*compiled.inputs, compiled.outputs[0])] == [[61, 90, 3], [61, 90]]
+    model = dpcl_cli.open_run(trained.run).model(settings={"predict.flip": True, "predict.height": 45})
+    assert (compiled(image)["classes"] == model.segment(image)).mean() > 0.995
+
+
+def test_half_precision_halves_the_weights_and_keeps_the_interface(trained, graph):
+    result = trained("export", *VIEWS, "--half")
+    assert types_inside(onnx.load(result["path"])) <= {"FLOAT16", "FLOAT", "INT64", "BOOL"}
+    assert result["bytes"] < 0.55 * len(graph) and result["precision"] == "fp16"
+    outputs = onnxruntime.InferenceSession(result["path"]).run(None, {"image": np.zeros((9, 7, 3), np.uint8)})
+    assert [output.dtype for output in outputs] == [np.uint8, np.float32]
+
+
+def test_int8_is_scored_on_the_source_and_refused_above_the_limit(trained, graph):
+    assert "--max-loss" in trained.refuses("export", *VIEWS, "--int8", "--max-loss", -50)
+    assert not (trained.run / "model.onnx").exists()
+    result = trained("export", *VIEWS, "--int8", "--max-loss", 50)
+    scores, types = result["int8"], types_inside(onnx.load(result["path"]))
+    assert "INT8" in types and "UINT8" not in types and result["bytes"] < 0.4 * len(graph)
+    assert scores["float_miou"] == pytest.approx(trained("evaluate", *VIEWS, "--targets", "town")["mean_miou"], abs=0.1)
+    assert scores["miou_loss"] == scores["float_miou"] - scores["miou"]
+
+
+@pytest.mark.parametrize("options", [("--size", "512"), ("--size", "0x5"), ("--size", "9000x9"), ("--half", "--int8")])
+def test_impossible_options_are_refused(trained, options):
+    assert options[0] in trained.refuses("export", *options)

@@ -113,7 +113,7 @@ def test_a_missing_extra_is_named(dpcl, run, monkeypatch):
 
 def test_names_stay_text(run):
     name, classes = '<b id="x">$a$ 街', ("_<i>{{ 1 }}", "дорога & $x$", "items")
-    run.remember({"name": name})
+    run.note("recipe", {"name": name})
     seg = add(run, "seg", {"seg.backbone": name}, {"source": {"dataset": name, "hash": ""}})
     add_evaluation(run, seg, name, classes)
     page = page_of(run)

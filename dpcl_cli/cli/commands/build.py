@@ -49,6 +49,7 @@ def prepare(
 ) -> None:
     """Find, check and index a dataset."""
     from dpcl_cli.stages.prepare import prepare
+    from dpcl_cli.stages.status import suggested, wants_a_plan
 
     plan = shared.plan()
     workers = plan.settings.runtime.workers
@@ -67,6 +68,8 @@ def prepare(
         workers=workers,
     )
     plan.remember_recipe()
+    if wants_a_plan(plan.run):
+        summary["next"] = suggested(plan.run, shared.run_option)
     shared.show(summary, render.dataset)
 
 
@@ -104,13 +107,15 @@ def train_seg(
     source: options.Source = None,
     steps: options.Steps = None,
     ssdp: options.SsdpOrNone = None,
+    minutes: options.Minutes = None,
 ) -> None:
     """Train the segmenter, after any earlier stage that the run lacks."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
     plan = shared.plan(flags)
+    from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.train_seg import train_seg
 
-    shared.show(_describe(train_seg(plan)[0]), render.version)
+    shared.show(_describe(train_seg(planned(plan, minutes), exact=plan.is_auto)[0]), render.version)
 
 
 @command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")

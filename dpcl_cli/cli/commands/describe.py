@@ -1,6 +1,5 @@
 """The commands that describe a run, or take its model elsewhere."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,8 @@ import typer
 
 from dpcl_cli.cli import options, render
 from dpcl_cli.cli.failures import USER_ERROR
-from dpcl_cli.cli.options import COMPUTING, DEFAULT_RUN, DISTRIBUTED, READING, Shared, command, option
+from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, READING, Shared, command, option
+from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 
 
@@ -18,8 +18,7 @@ def status(shared: Shared) -> None:
     from dpcl_cli.runs.run import Run
     from dpcl_cli.stages.status import status
 
-    implied = shared.run == Path(os.environ.get("DPCL_RUN") or DEFAULT_RUN)
-    shared.show(status(Run.at(shared.run), [] if implied else ["--run", str(shared.run)]), render.status)
+    shared.show(status(Run.at(shared.run), shared.run_option), render.status)
 
 
 @command("check", DISTRIBUTED, "--recipe gtav-resnet50 --devices 2")
@@ -28,9 +27,10 @@ def check(
 ) -> None:
     """Try the device, data and weights before a long training, and estimate its hours."""
     plan = shared.plan({"source": source, "seg.backbone": backbone, "seg.weights": weights})
+    from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.check import check
 
-    shared.show(result := check(plan), render.checked)
+    shared.show(result := check(planned(plan, save=False)), render.checked)
     if failed := [entry["name"] for entry in result["checks"] if not entry["ok"]]:
         say(f"Error: These checks failed, each with its cure above: {', '.join(failed)}.")
         raise typer.Exit(USER_ERROR)
@@ -58,15 +58,24 @@ def report(
     shared.show(report(Run.existing(shared.run), out), render.written)
 
 
-@command("export", COMPUTING, "--out model.onnx")
+@command("export", COMPUTING, "--out model.onnx\n  dpcl export --size 512x1024 --int8")
 def export(
     shared: Shared,
     out: Annotated[Path | None, option("--out", "FILE", "Default: model.onnx in the run.")] = None,
     seg: options.Seg = None,
     styles: options.Styles = None,
+    size: Annotated[str | None, option("--size", "HxW", "Fix the input's height and width. Default: any.")] = None,
+    half: Annotated[bool, typer.Option("--half", help="Run the networks in float16, for GPUs.")] = False,
+    int8: Annotated[bool, typer.Option("--int8", help="Run them in int8, calibrated on the source.")] = False,
+    max_loss: Annotated[float, typer.Option("--max-loss", metavar="MIOU", help="What --int8 may cost.")] = 2.0,
 ) -> None:
     """Write the whole model as one ONNX file, and check it against PyTorch."""
+    if half and int8:
+        raise DpclError("A file has one precision. Give either --half or --int8.")
+    if shared.precision in ("fp16", "bf16") and not half:
+        say("--precision has no effect on an export. For float16, add --half.")
     plan = shared.plan({"runtime.device": "cpu", "runtime.precision": "fp32"})
-    from dpcl_cli.stages.export import export
+    from dpcl_cli.stages.export import export, parse_size
 
-    shared.show(export(plan, out, seg, styles), render.exported)
+    shape, precision = None if size is None else parse_size(size), "int8" if int8 else "fp16" if half else "fp32"
+    shared.show(export(plan, out, seg, styles, size=shape, precision=precision, max_loss=max_loss), render.exported)

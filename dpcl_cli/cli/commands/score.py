@@ -23,7 +23,7 @@ def evaluate(
     shared.show(evaluate(model_to_score(plan, seg, styles)), render.evaluation)
 
 
-@command("run", DISTRIBUTED, "--recipe demo")
+@command("run", DISTRIBUTED, "--recipe demo\n  dpcl run --recipe auto --minutes 10")
 def run(
     shared: Shared,
     source: options.Source = None,
@@ -32,10 +32,12 @@ def run(
     ssdp: options.SsdpOrNone = None,
     targets: options.Targets = None,
     tta: options.Tta = None,
+    minutes: options.Minutes = None,
 ) -> None:
     """Run every stage of a recipe, skipping what is done."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
     plan = shared.plan({**flags, "evaluate.targets": targets, "tta.mode": tta})
+    from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.pipeline import run_pipeline
 
-    shared.show(run_pipeline(plan), render.evaluation)
+    shared.show(run_pipeline(planned(plan, minutes)), render.evaluation)

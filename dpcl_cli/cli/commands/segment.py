@@ -14,22 +14,27 @@ Paths = Annotated[list[Path], typer.Argument(metavar="PATH", help=PATHS_HELP)]
 Height = Annotated[int | None, option("--height", "N", "Resize images to this height for the network.")]
 
 
-@command("predict", COMPUTING, "photos/ --out predictions --tta c+e")
+@command("predict", COMPUTING, "photos/ --out predictions --tta c+e\n  dpcl predict drive.mp4 --every 5")
 def predict(
     shared: Shared,
-    paths: Paths,
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH", help="Images, videos, or folders to search for them.")],
     out: options.Out = Path("predictions"),
     tta: options.Tta = None,
     seg: options.Seg = None,
     styles: options.Styles = None,
     height: Height = None,
     label_ids: Annotated[bool, typer.Option("--label-ids", help="Write Cityscapes label ids, for its server.")] = False,
+    every: Annotated[
+        int, typer.Option("--every", metavar="N", min=1, max=10**6, help="Of a video, take every Nth frame.")
+    ] = 1,
+    frame_labels: Annotated[bool, typer.Option("--frame-labels", help="Also write each frame's class ids.")] = False,
 ) -> None:
-    """Segment images: a PNG of class ids and an overlay for each."""
+    """Segment images and videos: class ids, and an overlay for each."""
     plan = shared.plan({"tta.mode": tta, "predict.height": height})
     from dpcl_cli.stages.predict import predict
 
-    shared.show(predict(plan, paths, out, seg, styles, label_ids), render.images)
+    results = predict(plan, paths, out, seg, styles, label_ids=label_ids, every=every, frame_labels=frame_labels)
+    shared.show(results, render.images)
 
 
 @command("project", COMPUTING, "img.png --out projections")

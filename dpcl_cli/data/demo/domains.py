@@ -42,9 +42,9 @@ def _lit(scene: Scene, picture: np.ndarray, strength: float) -> np.ndarray:
 STYLES: dict[str, Callable[[Scene], np.ndarray]] = {"day": _day, "dusk": _dusk, "fog": _fog, "night": _night}
 
 
-def write_demo(root: Path, style: str, workers: int) -> None:
+def write_demo(root: Path, style: str, workers: int, counts: dict[str, int] | None = None) -> None:
     """A `folder` dataset that is the same at every call. Each style has scenes of its own."""
-    counts = SOURCE_FRAMES if style == "day" else TARGET_FRAMES
+    counts = counts or (SOURCE_FRAMES if style == "day" else TARGET_FRAMES)
     files = [f"{split}/{number:03d}.png" for split, count in counts.items() for number in range(count)]
 
     def write(number: int) -> None:

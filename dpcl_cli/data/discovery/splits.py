@@ -1,6 +1,5 @@
 """The split of each frame: from lists, from folders, or by holding out a share."""
 
-import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from dpcl_cli.data.discovery.findings import Findings
 from dpcl_cli.data.discovery.request import Request
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, plain_name
 from dpcl_cli.data.files.split_files import find_split_files, read_split_file
+from dpcl_cli.data.prepared.holdout import held_names
 from dpcl_cli.errors import DpclError
 
 SPLITS = ("train", "val", "test")
@@ -104,17 +104,12 @@ def note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
 
 
 def hold_out(pairs: list[Pair], share: float) -> list[Pair]:
-    """Move a share of the frames outside `test` to `val`. The choice rests on their names alone."""
-
-    def rank(pair: Pair) -> tuple[bytes, str]:
-        return hashlib.sha256(ascii(plain_name(Path(pair.image).stem)).encode()).digest(), pair.image
-
-    pool = sorted((pair for pair in pairs if pair.split != "test"), key=rank)
-    count = round(share * len(pool))
-    if 0 < share < 1:
-        count = min(max(count, 1), len(pool) - 1)
-    held = set(pool[:count])
-    return [pair if pair.split == "test" else pair._replace(split="val" if pair in held else "train") for pair in pairs]
+    """Move a share of the frames outside `test` to `val`."""
+    held = held_names((pair.image for pair in pairs if pair.split != "test"), share)
+    return [
+        pair if pair.split == "test" else pair._replace(split="val" if pair.image in held else "train")
+        for pair in pairs
+    ]
 
 
 class _Catalogue:

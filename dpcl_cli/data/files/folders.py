@@ -10,6 +10,10 @@ from dpcl_cli.errors import DpclError
 _COMMON_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm")
 HEIF_SUFFIXES = (".avif", ".heic", ".heif")  # Pillow may not read these, but they must not go unmentioned
 IMAGE_SUFFIXES = (*_COMMON_SUFFIXES, *HEIF_SUFFIXES)
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".m2ts", ".wmv", ".flv", ".3gp", ".ogv"),
+    *(".h264", ".h265", ".hevc", ".mjpeg", ".y4m", ".mxf"),
+)
 
 
 def plain_name(name: str) -> str:

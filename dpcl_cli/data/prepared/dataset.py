@@ -69,13 +69,15 @@ class Dataset:
     run: Run = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
     departures: tuple[str, ...] = ()  # from the paper's use of a benchmark dataset, such as "a held-out split"
+    val_share: float = 0  # that was held out after it had been prepared
 
     def training_frames(self) -> list[Frame]:
         if frames := self.splits.get("train"):
             return frames
         raise DpclError(
             f"The dataset {self.name} has no train split to train on. "
-            "Prepare it again with --val-share 0.1, or with its frames in train/ and val/ folders."
+            "Prepare it again with --val-share 0.1, or with its frames in train/ and val/ folders; "
+            "or let `--recipe auto` hold out a share."
         )
 
     def scoring_frames(self) -> list[Frame]:
@@ -143,6 +145,10 @@ class Dataset:
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
         place = [] if self.kind == "demo" else [path]
         return shlex.join(["dpcl", "prepare", self.kind, *place, *options, "--run", str(self.run.path)])
+
+
+def evenly_spread(frames: list[Frame], count: int) -> list[Frame]:
+    return [frames[index] for index in np.linspace(0, len(frames) - 1, min(count, len(frames))).astype(int)]
 
 
 def open_dataset(run: Run, name: str) -> Dataset:

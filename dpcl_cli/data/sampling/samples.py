@@ -9,6 +9,7 @@ from dpcl_cli.data.prepared.dataset import Dataset, Frame
 from dpcl_cli.data.sampling.augment import augment
 from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
 from dpcl_cli.data.sampling.crops import Crop
+from dpcl_cli.data.sampling.frame_cache import FrameCache
 from dpcl_cli.data.sampling.instances import rank_instances
 
 Sample = dict[str, np.ndarray]
@@ -24,14 +25,14 @@ def _in_whole_tiles(frame: Frame) -> np.ndarray:
 
 class ProjectorSamples:
     def __init__(self, dataset: Dataset, settings: Ssdp, seed: int) -> None:
-        self.dataset, self.settings, self.seed = dataset, settings, seed
+        self.cache, self.settings, self.seed = FrameCache(dataset), settings, seed
         self.frames = dataset.training_frames()
         self.sampler = ClassUniformSampler([frame.centroids for frame in self.frames], 0, seed)
 
     def __call__(self, number: int) -> Sample:
         rng = np.random.default_rng([self.seed, 1, number])
         frame = self.frames[self.sampler(number)[0]]
-        image = self.dataset.read_image(frame)
+        image = self.cache.image(frame)
         if self.settings.geometric:
             clean = Crop.draw((frame.height, frame.width), self.settings.crop, rng).of_image(image)
         else:
@@ -41,7 +42,7 @@ class ProjectorSamples:
 
 class SegmenterSamples:
     def __init__(self, dataset: Dataset, settings: Seg, seed: int, feature_side: int) -> None:
-        self.dataset, self.settings, self.seed = dataset, settings, seed
+        self.cache, self.settings, self.seed = FrameCache(dataset), settings, seed
         self.frames = dataset.training_frames()
         centroids = [frame.centroids for frame in self.frames]
         if settings.whole_tiles and any(map(len, in_whole_tiles := [*map(_in_whole_tiles, self.frames)])):
@@ -56,10 +57,10 @@ class SegmenterSamples:
         index, point = self.sampler(number)
         frame = self.frames[index]
         crop = Crop.draw((frame.height, frame.width), self.settings.crop, rng, point)
-        label = crop.of_label(self.dataset.read_label(frame))
+        label = crop.of_label(self.cache.label(frame))
         feature_label = label[np.ix_(self.kept, self.kept)]
         return {
-            **_image_pair(crop.of_image(self.dataset.read_image(frame)), self.settings, rng),
+            **_image_pair(crop.of_image(self.cache.image(frame)), self.settings, rng),
             "label": label,
             "feature_label": feature_label,
             "instances": rank_instances(feature_label, self.stuff),

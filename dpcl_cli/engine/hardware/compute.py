@@ -53,6 +53,15 @@ class Compute:
         fastest = replace(self, dtype=_fastest_dtype(self.device))
         return fastest.precision if fastest.dtype.itemsize < self.dtype.itemsize else None
 
+    @property
+    def free_gpu_bytes(self) -> int:
+        return torch.cuda.mem_get_info(self.device)[0] if self.device.type == "cuda" else 0
+
+    @property
+    def batch_pixels(self) -> int:
+        """Frames are predicted together up to this area. A CPU is busy with one."""
+        return 2**22 if self.device.type == "cuda" else 0
+
     @contextmanager
     def autocast(self) -> Iterator[None]:
         """The context for a network's forward pass."""

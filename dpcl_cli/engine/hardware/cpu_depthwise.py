@@ -24,9 +24,11 @@ class Depthwise(torch.autograd.Function):
         (x, weight), (stride, padding, dilation), gradient = ctx.saved_tensors, ctx.geometry, gradients[0]
         batch, channels, height, width = x.shape
         x_gradient = weight_gradient = None
-        if ctx.needs_input_grad[0]:
+        reach = [step * (side - 1) for step, side in zip(dilation, weight.shape[2:], strict=True)]
+        if ctx.needs_input_grad[0] and max(stride) == 1 and reach == [2 * margin for margin in padding]:
+            x_gradient = F.conv2d(gradient, weight.flip(2, 3), None, 1, padding, dilation, channels)
+        elif ctx.needs_input_grad[0]:
             # Spread the gradient out to stride 1 inside a full padding, and convolve it with the mirrored kernel.
-            reach = [step * (side - 1) for step, side in zip(dilation, weight.shape[2:], strict=True)]
             spread = x.new_zeros(
                 batch, height + 2 * (padding[0] + reach[0]), width + 2 * (padding[1] + reach[1]), channels
             )

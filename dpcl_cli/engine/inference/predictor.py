@@ -15,6 +15,7 @@ from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
+from dpcl_cli.engine.inference.argmax import upsampled_argmax
 from dpcl_cli.engine.inference.strips import project_in_strips
 from dpcl_cli.engine.inference.windows import fade, windows
 from dpcl_cli.method.adaptation import adaptation_loss, image_step
@@ -23,12 +24,13 @@ from dpcl_cli.method.projection import project_to_source
 from dpcl_cli.method.prototypes import Prototypes
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus, Segmentation
-from dpcl_cli.models.layers import fold_batch_norms
+from dpcl_cli.models.folding import fold_batch_norms
 from dpcl_cli.models.projectors import PaperProjector, Projector
 
 Network = Callable[[Tensor], Segmentation]
 FP16_LOSS_SCALE = 1024
-MAX_UPSAMPLED_VALUES = 2**26
+MAX_BATCH = 32
+SMALL_PIXELS = 2**18  # below this, even a CPU gains from taking a frame's views together
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Projection:
     max_pixels: int
 
     def __call__(self, pixels: np.ndarray) -> Tensor:
-        return self.of_image(self.upload(pixels))
+        return self.of_image(self.upload(pixels[None]))
 
-    def upload(self, pixels: np.ndarray) -> Tensor:
-        if math.prod(pixels.shape[:2]) > self.max_pixels:
+    def upload(self, frames: np.ndarray) -> Tensor:
+        if math.prod(frames.shape[1:3]) > self.max_pixels:
             hand_back_large_blocks()
-        return to_signed(self.compute.upload(pixels[None]))
+        return to_signed(self.compute.upload(frames))
 
     def of_image(self, image: Tensor) -> Tensor:
         if self.projector is None:
@@ -57,6 +59,13 @@ class Projection:
             return project_to_source(self.projector, image, self.centres)
 
 
+def working_size(size: Sequence[int], settings: Predict, height: int | None = None) -> tuple[int, int]:
+    """The size at which the network sees a frame. In an export, `size` is symbolic."""
+    if height := settings.height or height:
+        return height, max(round(size[1] * height / size[0]), 1)
+    return size[0], size[1]
+
+
 class Predictor:
     """Works on copies of `segmenter`, so neither prediction nor adaptation can change it."""
 
@@ -64,26 +73,36 @@ class Predictor:
         self.projection, self.segmenter, self.settings, self.seed = projection, segmenter, settings, seed
         self.compute = projection.compute
         folded = copy.deepcopy(segmenter).eval()
-        fold_batch_norms(folded)
+        fold_batch_norms(folded, folded.trunk.blank_image())
         fuse = settings.fuse and bool(folded.prototype_batches.any())
         self.network = self.compute.place_frozen(folded)
         self.prototypes = Prototypes(folded.prototypes, folded.prototype_batches) if fuse else None
         original = settings.original_share if projection.projector else 1
         self.shares = {view: share for view, share in (("projected", 1 - original), ("original", original)) if share}
 
-    def project(self, pixels: np.ndarray, height: int | None = None) -> Tensor:
-        """The views that the segmenter reads, at `predict.height`, else at `height`, else at the image's own size."""
-        if height := self.settings.height or height:
-            pixels = resize_image(pixels, (height, max(round(pixels.shape[1] * height / pixels.shape[0]), 1)))
-        return self.views(self.projection.upload(pixels))
+    def segment(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> np.ndarray:
+        """N×H×W classes, for at most `batch_size` frames of one size."""
+        return next(self.classify(self.project(frames, height), frames[0].shape[:2], [tta])).cpu().numpy()
+
+    def batch_size(self, size: tuple[int, ...], variants: Sequence[Tta], height: int | None = None) -> int:
+        """How many frames of this size may go together. Each is adapted by itself."""
+        if any(tta.mode != "none" for tta in variants):
+            return 1
+        area = max(math.prod(size), math.prod(working_size(size, self.settings, height)))
+        return min(max(min(self.compute.batch_pixels, self.settings.max_pixels) // area, 1), MAX_BATCH)
+
+    def project(self, frames: Sequence[np.ndarray], height: int | None = None) -> Tensor:
+        """The views that the segmenter reads. `height` is the `eval_height` of the frames' dataset."""
+        size = working_size(frames[0].shape[:2], self.settings, height)
+        return self.views(self.projection.upload(np.stack([resize_image(frame, size) for frame in frames])))
 
     def views(self, image: Tensor) -> Tensor:
-        """Its projection, the image itself, or both as a batch."""
+        """The images' projections, the images themselves, or both in that order."""
         views = [self.projection.of_image(image) if view == "projected" else image for view in self.shares]
         return torch.cat(views) if len(views) > 1 else views[0]
 
     def classify(self, image: Tensor, size: tuple[int, ...], variants: Sequence[Tta]) -> Iterator[Tensor]:
-        """A map of class indices for each variant. Neighbours of one mode with rising step counts share their steps."""
+        """N×H×W classes for each variant. Neighbours of one mode with rising step counts share their steps."""
         mode, steps_taken = None, 0
         network: Network
         for tta in variants:
@@ -92,7 +111,7 @@ class Predictor:
                 trajectory = self.adapt(image, tta)
             while mode != "none" and steps_taken < tta.steps:
                 (adapted, network), steps_taken = next(trajectory), steps_taken + 1
-            yield self._upsampled_argmax(self.probabilities(adapted, network), size)
+            yield upsampled_argmax(self.probabilities(adapted, network), size, self.network.align_corners)
 
     def adapt(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:
         """The image and the network after each further step."""
@@ -101,14 +120,17 @@ class Predictor:
     @torch.no_grad()
     def probabilities(self, image: Tensor, network: Network) -> Tensor:
         """The fused prediction, at the size of the network's output."""
-        first, *others = (self._blend_mirrors(image[view : view + 1], network) for view in range(len(self.shares)))
+        views = torch.cat([image, image.flip(3)]) if self.settings.flip else image
+        parts = [self._blend_windows(part, network) for part in views.split(self._views_at_once(views))]
+        result = torch.cat(parts) if len(parts) > 1 else parts[0]
+        if self.settings.flip:
+            result = result[: len(image)].lerp(result[len(image) :].flip(3), 0.5)
+        first, *others = result.chunk(len(self.shares))
         return first.lerp(others[0], self.shares["original"]) if others else first
 
-    def _blend_mirrors(self, image: Tensor, network: Network) -> Tensor:
-        straight = self._blend_windows(image, network)
-        if not self.settings.flip:
-            return straight
-        return (straight + self._blend_windows(image.flip(3), network).flip(3)) / 2
+    def _views_at_once(self, views: Tensor) -> int:
+        limit = min(max(self.compute.batch_pixels, SMALL_PIXELS), self.settings.max_pixels)
+        return max(limit // max(math.prod(views.shape[2:]), (self.network.trunk.window or 0) ** 2), 1)
 
     def _pieces(self, image: Tensor) -> list[tuple[slice, ...]]:
         """The index of each window of each view."""
@@ -138,7 +160,7 @@ class Predictor:
         if len(parts) == 1:
             return self._segment(image, network)[1]
         at = self.network.output_side
-        total = image.new_zeros(1, len(self.network.prototypes), at(image.shape[2]), at(image.shape[3]))
+        total = image.new_zeros(len(image), len(self.network.prototypes), at(image.shape[2]), at(image.shape[3]))
         for rows, columns in parts:
             part = self._segment(image[:, :, rows, columns], network)[1]
             region = total[:, :, at(rows.start) : at(rows.stop), at(columns.start) : at(columns.stop)]
@@ -190,13 +212,3 @@ class Predictor:
                 parameter.grad = torch.stack(gradients).mean(0)
             optimizer.step()
             yield image, network
-
-    def _upsampled_argmax(self, probabilities: Tensor, size: tuple[int, ...]) -> Tensor:
-        """The likeliest class of each pixel, as bytes. For a large image, a few classes are upsampled at a time."""
-        at_once = max(MAX_UPSAMPLED_VALUES // math.prod(size), 1)
-        probabilities = probabilities.contiguous(memory_format=torch.channels_last)
-        best, classes = self.network.resize(probabilities[:, :at_once], size).max(1)
-        for first in range(at_once, probabilities.shape[1], at_once):
-            values, indices = self.network.resize(probabilities[:, first : first + at_once], size).max(1)
-            best, classes = best.maximum(values), torch.where(values > best, first + indices, classes)
-        return classes[0].byte()

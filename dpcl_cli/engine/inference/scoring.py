@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch.nn.functional as F
+from torch import Tensor
 
 from dpcl_cli.config import Tta
 from dpcl_cli.data.classes import IGNORE, Palette
@@ -19,6 +21,7 @@ from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import class_iou, confusion_matrix, mean_of_known
+from dpcl_cli.parallel import batches
 
 MAPILLARY_SIDE = 1536
 THUMBNAIL_WIDTH = 384
@@ -98,17 +101,33 @@ def _centre_square(array: np.ndarray, fill: int) -> np.ndarray:
 def score_frames(
     predictor: Predictor, target: Target, frames: Sequence[Frame], variants: Sequence[Tta], world: World
 ) -> Iterator[FrameScore]:
-    def score(pair: tuple[np.ndarray, np.ndarray]) -> FrameScore:
-        pixels, truth = pair
-        image = predictor.project(pixels, target.dataset.eval_height)
-        confusions = []
-        for classes in predictor.classify(image, truth.shape, variants):
-            predicted = classes.cpu().numpy()
-            confusions.append(confusion_matrix(truth, predicted, len(target.classes)))
-        width = min(THUMBNAIL_WIDTH, truth.shape[1])
-        size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
-        projection = to_pixels(F.interpolate(image, size, mode="bilinear", antialias=True))[0]
-        maps = [colorize(resize_label(label, size), target.palette) for label in (predicted, truth)]
-        return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps])
+    height = target.dataset.eval_height
 
-    return world.map(target.read, score, frames)
+    def score(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[FrameScore]:
+        scores = []
+        # A label may have another size than its image, which shows only once it is read.
+        for alike in batches(pairs, lambda pair: (pair[0].shape, pair[1].shape), lambda _: len(pairs)):
+            images, truths = zip(*alike, strict=True)
+            views = predictor.project(images, height)
+            predicted = np.stack(
+                [each.cpu().numpy() for each in predictor.classify(views, truths[0].shape, variants)], 1
+            )
+            scores += [_frame_score(target, *parts) for parts in zip(images, views, predicted, truths, strict=False)]
+        return scores
+
+    def size(frame: Frame) -> tuple[int, int]:
+        return frame.height, frame.width
+
+    groups = batches(frames, size, lambda frame: predictor.batch_size(size(frame), variants, height))
+    return chain.from_iterable(world.map(lambda group: [*map(target.read, group)], score, list(groups)))
+
+
+def _frame_score(
+    target: Target, pixels: np.ndarray, view: Tensor, predicted: np.ndarray, truth: np.ndarray
+) -> FrameScore:
+    confusions = [confusion_matrix(truth, classes, len(target.classes)) for classes in predicted]
+    width = min(THUMBNAIL_WIDTH, truth.shape[1])
+    size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
+    projection = to_pixels(F.interpolate(view[None], size, mode="bilinear", antialias=True))[0]
+    maps = [colorize(resize_label(label, size), target.palette) for label in (predicted[-1], truth)]
+    return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps])

@@ -11,23 +11,19 @@ from dpcl_cli.engine.inference.windows import ramp, window_starts
 
 
 def resize_pixels(pixels: Tensor, height: int, width: int) -> Tensor:
-    """What `resize_image` gives, to within a grey level."""
-    resized = _resize_rows(_resize_rows(pixels.double(), height).transpose(0, 1), width).transpose(0, 1)
-    return (resized + 0.5).floor().byte()
+    """What `resize_image` gives, to within a grey level, in and out as floats."""
+    return (_resize_rows(_resize_rows(pixels, height).transpose(0, 1), width).transpose(0, 1) + 0.5).floor()
 
 
 def _resize_rows(image: Tensor, count: int) -> Tensor:
     """Each new row is the mean of a band of old ones. A band that is one row high interpolates linearly."""
-    length = torch.scalar_tensor(image.shape[0], dtype=torch.float64)
-    centres, reach = (torch.arange(count) + 0.5).double() * length / count, (length / count).clamp_min(1) / 2
-    above = image.cumsum(0) - image
-
-    def sum_above(edges: Tensor) -> Tensor:
-        rows = edges.floor().minimum(length - 1).long()
-        return above.index_select(0, rows) + image.index_select(0, rows) * (edges - rows)[:, None, None]
-
-    tops, bottoms = (centres - reach).clamp_min(0), (centres + reach).minimum(length)
-    return (sum_above(bottoms) - sum_above(tops)) / (bottoms - tops)[:, None, None]
+    length, unit = image.shape[0], 2 * count  # an old row is this many units high, so that all edges are whole numbers
+    centres, reach = (2 * torch.arange(count)[:, None] + 1) * length, torch.sym_max(length, count)
+    tops, bottoms = (centres - reach).clamp_min(0), centres + reach
+    rows = tops // unit + torch.arange((length + count - 1) // count + 1)
+    overlaps = (bottoms.minimum((rows + 1) * unit) - tops.maximum(rows * unit)).float().relu() * (rows < length).float()
+    bands = image.index_select(0, (rows * (rows < length).long()).flatten()).reshape(count, -1, image.shape[1] * 3)
+    return (overlaps[:, None] @ bands / overlaps.sum(1)[:, None, None]).reshape(count, -1, 3)
 
 
 def blend_windows(image: Tensor, segment: Callable[[Tensor], Tensor], side: int, at_z: Callable[[Any], Any]) -> Tensor:

@@ -1,7 +1,9 @@
 """The training loop of both stages: data, logging, checkpoints, and stopping without loss."""
 
+import itertools
 import math
 import signal
+import sys
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -14,6 +16,7 @@ from dpcl_cli.config import Runtime, Training
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.training.clock import Clock
 from dpcl_cli.engine.training.metrics_log import MetricsLog, Row
 from dpcl_cli.engine.training.pace import Pace
 from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
@@ -34,6 +37,7 @@ class TrainingLoop:
     """Trains from the newest checkpoint in `folder` to the last step.
 
     `section` is the stage's name in the settings. `review(step)` draws pictures, and returns scores to log.
+    With a `budget` in seconds, the number of steps is corrected on the way so that the training ends on time.
     """
 
     def __init__(
@@ -44,6 +48,7 @@ class TrainingLoop:
         review: Callable[[int], Row],
         folder: Path,
         runtime: Runtime,
+        budget: float | None = None,
     ) -> None:
         self.section, self.trainer, self.samples, self.review = section, trainer, samples, review
         self.folder, self.runtime = folder, runtime
@@ -52,28 +57,31 @@ class TrainingLoop:
         self.saved_at = time.monotonic()
         self.unlogged: list[Terms] = []
         self.last_row: Row = {}
-        self.pace = Pace(self.world.compute.workers)
+        self.pace, self.clock = Pace(self.world.compute.workers), Clock(budget)
         self.log: MetricsLog  # in the first process only
 
     def run(self) -> Row:
         """Returns the last step's losses and scores."""
         self._resume()
-        steps, every = self.settings.steps, self.runtime.validate_every
+        trainer, every = self.trainer, self.runtime.validate_every
         with ExitStack() as stack:
             self.last_row = self.world.on_main(lambda: self._open_log(stack))
             samples = stack.enter_context(closing(self._own_samples()))
-            self.bar = stack.enter_context(progress_bar(f"train-{self.section}", steps, "step", self.step))
+            self.bar = stack.enter_context(progress_bar(f"train-{self.section}", trainer.steps, "step", self.step))
             # A review comes after a checkpoint, so it may fail or be interrupted at no cost, and is then repeated.
-            for stop in (*range(every, steps, every), steps):
-                if stop >= self.step:
-                    self._train_until(stop, samples)
-                    self._review()
+            for stop in itertools.count(max(-(-self.step // every), 1) * every, every):
+                self._train_until(stop, samples)
+                self._review()
+                if self.step == trainer.steps:
+                    break
         return self.last_row
 
     def _resume(self) -> None:
         if state := load_checkpoint(self.folder / CHECKPOINTS):
             self.trainer.load_state_dict(state)
             self.step = self.saved_step = state["step"]
+            self.trainer.steps = state.get("steps", self.trainer.steps)
+            self.clock.start(state.get("seconds", 0))
             say(f"Resuming from step {self.step}.")
         if len(set(self.world.gather(lambda: self.step))) > 1:
             raise DpclError(f"The processes see different checkpoints. Put {self.folder} on a shared file system.")
@@ -84,19 +92,28 @@ class TrainingLoop:
 
     def _own_samples(self) -> Generator[Sample, None, None]:
         size, world = self.settings.batch_size, self.world
-        numbers = range(self.step * size + world.rank, self.settings.steps * size, world.size)
+        end = sys.maxsize if self.clock.budget else self.trainer.steps * size
+        numbers = range(self.step * size + world.rank, end, world.size)
         return prefetch(self.samples, numbers, world.compute.workers, ahead=2 * size // world.size)
 
     def _train_until(self, stop: int, samples: Iterator[Sample]) -> None:
         cure = memory_cure(self.section, self.settings, self.world)
         self.pace.restart()
         with _held_signals() as signals, tuned_convolutions(), self._watching_device("training", cure):
-            while batch := self._next_batch(samples, signals, stop):
+            while batch := self._next_batch(samples, signals, min(stop, self.trainer.steps)):
                 self.unlogged.append(self.trainer.step(batch, self.step))
                 self.step += 1
                 if self.step % self.runtime.log_every == 0:
                     self._flush()
+                self._heed_clock()
                 self.bar.update()
+
+    def _heed_clock(self) -> None:
+        clock, steps = self.clock, self.trainer.steps
+        if warning := clock.warning(self.section, self.step, steps, self.world.compute.device.type == "cuda"):
+            say(warning)
+        if clock.budget and not self.unlogged:  # the host has just waited for the device
+            self.trainer.steps = self.bar.total = self.world.on_main(lambda: clock.fitting_steps(self.step, steps))
 
     def _next_batch(self, samples: Iterator[Sample], signals: list[int], stop: int) -> Batch | None:
         """Between steps, the processes agree on whether to save, and on whether to go on."""
@@ -159,7 +176,8 @@ class TrainingLoop:
             self.world.share_buffers(self.trainer.network)
             if not self.trainer.is_finite():
                 raise self._diverged("A weight", self.step)
-            self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, self.trainer.state_dict()))
+            state = self.trainer.state_dict() | {"steps": self.trainer.steps, "seconds": self.clock.spent}
+            self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, state))
             self.pace.restart()
         self.saved_step, self.saved_at = self.step, time.monotonic()
 

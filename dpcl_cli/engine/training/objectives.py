@@ -12,11 +12,12 @@ from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.trainer import Batch, Terms
-from dpcl_cli.method.losses import cross_entropy, dice
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
 from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
+from dpcl_cli.method.task_losses import task_losses
 from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.folding import bypass_frozen_norms
 from dpcl_cli.models.freezing import keep_statistics
 from dpcl_cli.models.projectors import Projector
 
@@ -62,6 +63,9 @@ class SegmenterObjective:
     warmup_steps: int
 
     def set_training_mode(self) -> None:
+        trunk = self.network.trunk
+        if self.settings.frozen_stages or self.settings.adapter_rank:
+            bypass_frozen_norms(trunk.eval(), trunk.blank_image())
         keep_statistics(self.network.train().trunk, self.settings.frozen_statistics)
 
     def create_optimizer(self, fused: bool) -> torch.optim.Optimizer:
@@ -88,15 +92,14 @@ class SegmenterObjective:
             z, logits, aux_logits = forward(image)
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
-        log_probabilities = self._log_probabilities(logits, labels.shape[1:])
-        terms = {
-            "ce": cross_entropy(log_probabilities, labels.long(), self.class_weights),
-            "aux": cross_entropy(aux_logits.float().log_softmax(1), aux_labels.long(), self.class_weights),
-        }
+        (cross_entropy, dice), (aux, _) = (
+            task_losses(scores.float(), truth, self.class_weights, self.network.align_corners)
+            for scores, truth in ((logits, labels), (aux_logits, aux_labels))
+        )
+        terms = {"ce": cross_entropy, "aux": aux}
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
         if self.settings.dice_weight:
-            terms["dice"] = dice(log_probabilities, labels.long())
-            total = total + self.settings.dice_weight * terms["dice"]
+            terms["dice"], total = dice, total + self.settings.dice_weight * dice
         if self.settings.contrast.enabled and step >= self.warmup_steps:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)
@@ -104,12 +107,6 @@ class SegmenterObjective:
         elif self.world.size > 1 and len(self.network.embedding):
             total = total + 0 * z[:, :, 0, 0].float().sum()  # DDP waits for a gradient of every parameter
         return {"loss": total, **terms}
-
-    def _log_probabilities(self, logits: Tensor, size: tuple[int, ...]) -> Tensor:
-        """Resizing is fastest with the classes innermost, and the softmax with them outermost, both ways."""
-        resized = self.network.resize(logits.float(), size)
-        resized.register_hook(lambda gradient: gradient.contiguous(memory_format=torch.channels_last))
-        return resized.contiguous().log_softmax(1)
 
     def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, steps_since_warmup: int) -> Terms:
         settings, network = self.settings.contrast, self.network

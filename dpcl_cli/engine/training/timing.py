@@ -25,9 +25,16 @@ class Timing:
     loader_steps_per_second: float
     """How many batches the loader can supply."""
     peak_bytes: int
+    resting_bytes: int
+    """What a GPU holds between steps."""
+
+    @property
+    def seconds(self) -> float:
+        """Of one step."""
+        return 1 / min(self.steps_per_second, self.loader_steps_per_second)
 
     def hours(self, steps: int) -> float:
-        return steps / min(self.steps_per_second, self.loader_steps_per_second) / 3600
+        return steps * self.seconds / 3600
 
 
 def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: float) -> Timing:
@@ -47,14 +54,16 @@ def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: f
     loading = max(world.gather(load))
     durations: list[float] = []
     with tuned_convolutions():
-        if device.type == "cuda":  # the first steps try kernels, with workspaces that no later one needs
+        # The first steps compile, or try kernels with workspaces that no later one needs.
+        if device.type == "cuda" or trainer.forward is not trainer.replica:
             for step in range(2):
                 _timed_step(trainer, loaded, step)
         forget_peak(device)
         while len(durations) < MAX_STEPS and sum(durations) < seconds:
             durations.append(_timed_step(trainer, loaded, len(durations)))
     peak = max(world.gather(lambda: peak_bytes(device)))
-    return Timing(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak)
+    resting = max(world.gather(lambda: torch.cuda.memory_allocated(device) if device.type == "cuda" else 0))
+    return Timing(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak, resting)
 
 
 def _timed_step(trainer: Trainer, samples: list[Sample], step: int) -> float:

@@ -35,6 +35,7 @@ class Objective(Protocol):
 class Trainer:
     def __init__(self, objective: Objective, world: World, seed: int, compile: bool = False) -> None:
         self.objective, self.world, self.seed = objective, world, seed
+        self.steps = objective.settings.steps  # which a budget may correct
         compute = world.compute
         self.network = compute.place(objective.network)
         self.replica = world.replicate(self.network)
@@ -47,7 +48,7 @@ class Trainer:
 
     def rate_factor(self, step: int) -> float:
         settings = self.objective.settings
-        return min((step + 1) / (settings.lr_ramp_steps + 1), 1) * (1 - step / settings.steps) ** settings.lr_power
+        return min((step + 1) / (settings.lr_ramp_steps + 1), 1) * (1 - step / self.steps) ** settings.lr_power
 
     def step(self, batch: Batch, step: int) -> Terms:
         """Train on this process's share of a batch. Steps count from 0."""

@@ -8,7 +8,7 @@ import torch
 
 from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, refuse_tar, tensors_in
-from dpcl_cli.errors import DpclError, require_extra
+from dpcl_cli.errors import DpclError
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector
 from dpcl_cli.models.trunks import IMAGENET_WEIGHTS, PAPER_TRUNKS, Trunk
@@ -46,8 +46,7 @@ def build_trunk(settings: Seg, pretrained: bool, record: Mapping[str, Any] | Non
     file = weights_file(settings) if pretrained else None
     pretrained = pretrained and settings.weights.lower() != "none"
     if settings.backbone not in PAPER_TRUNKS:
-        require_extra("timm", f"The backbone {settings.backbone}", "timm")
-        from dpcl_cli.engine.weights.timm_networks import build_timm_trunk
+        from dpcl_cli.engine.weights.timm_networks import build_timm_trunk  # takes a second
 
         return build_timm_trunk(settings, pretrained, file, record)
     trunk = PAPER_TRUNKS[settings.backbone](settings.decoder == "deeplab")

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dpcl_cli.data.demo.domains import write_demo
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.errors import DpclError, LoneError, device_fault
@@ -15,7 +16,7 @@ from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.check import machine, small_case, true_size
 from dpcl_cli.stages.choosing.projector_version import find_projector
 from dpcl_cli.stages.choosing.source_dataset import open_source
-from dpcl_cli.stages.choosing.target_datasets import select_targets
+from dpcl_cli.stages.choosing.target_datasets import check_targets_before_training
 from dpcl_cli.stages.prepare import prepare
 from dpcl_cli.stages.shared.plan import Plan, source_name
 from dpcl_cli.stages.shared.setups import initial_segmenter
@@ -86,14 +87,14 @@ def _check_data(plan: Plan) -> str:
     if name in (None, "demo") and name not in plan.run.datasets():
         return "No source is prepared, so generated frames stand in, and the loader's rate says little."
     source = open_source(plan, with_val=True)
-    targets = select_targets(plan, source.palette, source.depth, source.name) if plan.settings.evaluate.targets else []
+    targets = check_targets_before_training(plan) if plan.settings.evaluate.targets else []
     names = "".join(f", {selection.target.dataset.name}" for selection in targets)
     return f"Unchanged: {source.name} ({len(source.training_frames()):,} training frames){names}."
 
 
 def _generated(scratch: Run) -> Dataset:
-    prepare(scratch, "demo", None)
-    return open_dataset(scratch, "demo")
+    write_demo(root := scratch.path / "generated", "day", 1, {"train": 16})
+    return open_dataset(scratch, prepare(scratch, "folder", root)["name"])
 
 
 def _check_weights(plan: Plan, source: Dataset) -> str:

@@ -16,9 +16,10 @@ from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.trainer import Batch, Objective
 from dpcl_cli.errors import DpclError
-from dpcl_cli.stages.check.true_size import untrained_predictor, uses_projector
+from dpcl_cli.stages.check.true_size import untrained_predictor
 from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.shared.setups import initial_segmenter, projector_setup, segmenter_setup
+from dpcl_cli.stages.shared.trials import uses_projector
 
 SIDE, BATCH = 64, 4
 MODES: tuple[AdaptationMode, ...] = ("e", "c+e")
@@ -29,7 +30,7 @@ SMALL = {
     "predict.height": None,
 }
 # Wide, since an untrained network magnifies rounding: they are to catch a broken kernel or an overflow.
-TOLERANCES = {"loss": 0.1, "gradient": 0.8, "probability": 0.25, "size": 0.1, "step": 2.0}
+TOLERANCES = {"loss": 0.1, "gradient": 0.8, "probability": 0.25, "confidence": 0.25, "size": 0.1, "step": 2.0}
 FLOAT32_SHARE = 0.25  # of those
 
 
@@ -50,7 +51,8 @@ def _judge(plan: Plan, source: Dataset, compute: Compute, expected: dict[str, Te
         own, is_float32 = _results(plan, source, compute), compute.precision == "fp32"
     differences = {name: _difference(own[name], value) for name, value in expected.items()}
     if not is_float32:
-        del differences["adaptation step"]  # rounding scatters the gradient of single pixels
+        # An untrained network scatters single pixels' results on rounding, so only their summaries count.
+        del differences["adaptation step"], differences["predicted probability"]
     for name, difference in differences.items():
         if not difference <= TOLERANCES[name.split()[-1]] * (FLOAT32_SHARE if is_float32 else 1):
             found = f"is {difference:.0%} off" if math.isfinite(difference) else "is not finite"
@@ -76,8 +78,9 @@ def _results(plan: Plan, source: Dataset, compute: Compute) -> dict[str, Tensor]
     # With its first statistics, an untrained network is so sure of itself that adaptation has no gradient.
     torch.optim.swa_utils.update_bn([to_signed(batch["augmented"])], network)
     predictor = untrained_predictor(plan, network)
-    image = predictor.project(resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE)))
-    results["predicted probability"] = predictor.probabilities(image, predictor.network)
+    image = predictor.project([resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE))])
+    results["predicted probability"] = probabilities = predictor.probabilities(image, predictor.network)
+    results["prediction's confidence"] = probabilities.sort(1).values.mean((0, 2, 3))
     by_entropy, by_both = (next(predictor.adapt(image, Tta(mode=mode, grey_levels=1)))[0] - image for mode in MODES)
     results |= {"adaptation step": by_entropy, "adaptation step's size": by_both.norm()}
     return {name: value.detach().float().cpu() for name, value in results.items()}

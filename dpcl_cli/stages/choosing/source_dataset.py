@@ -3,15 +3,24 @@
 from typing import Any
 
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
+from dpcl_cli.data.prepared.holdout import with_val_split
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
+from dpcl_cli.recipes import AUTO
 from dpcl_cli.stages.prepare import prepare
 from dpcl_cli.stages.shared.plan import Plan, source_name
 
 
 def open_source(plan: Plan, with_val: bool = False) -> Dataset:
     """The dataset to train on. A command's first call checks that its frames are as they were prepared."""
+    if plan.recipe.name == AUTO:
+        raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
     name = source_name(plan.run, plan.settings)
+    if name is None and plan.run.datasets():
+        raise DpclError(
+            f"The run {plan.run.path} has no dataset with a train split. Let `dpcl run --recipe auto` hold out a share "
+            "of the first, or add one with `dpcl prepare KIND PATH --val-share 0.1`."
+        )
     if name is None:
         raise DpclError(
             f"The run {plan.run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
@@ -27,7 +36,7 @@ def open_source(plan: Plan, with_val: bool = False) -> Dataset:
 
     if name == "demo":
         plan.world.on_main(generate_demo)
-    dataset = open_dataset(plan.run, name)
+    dataset = with_val_split(open_dataset(plan.run, name), plan.settings.val_share)
     frames = dataset.training_frames() + (dataset.splits.get("val", []) if with_val else [])
     plan.world.on_main(lambda: dataset.check_unchanged(frames))
     plan.sources[name] = dataset
@@ -35,4 +44,5 @@ def open_source(plan: Plan, with_val: bool = False) -> Dataset:
 
 
 def dataset_reference(dataset: Dataset) -> dict[str, Any]:
-    return {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}
+    reference = {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}
+    return reference | ({"val_share": dataset.val_share} if dataset.val_share else {})

@@ -1,11 +1,12 @@
 """The datasets that an evaluation scores."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Frame, open_dataset
+from dpcl_cli.data.prepared.holdout import with_val_split
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
@@ -21,18 +22,23 @@ class Selection(NamedTuple):
     frames: list[Frame]
 
 
-def select_targets(plan: Plan, palette: Palette, depth: Depth, source: str | None) -> list[Selection]:
-    """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
-    settings = plan.settings.evaluate
-    prepared = [name for name, summary in plan.run.datasets().items() if summary["splits"].get("val")]
-    names = settings.targets or [name for name in prepared if name != source] or prepared
+def select_targets(plan: Plan, palette: Palette, depth: Depth, source: dict[str, Any]) -> list[Selection]:
+    """The targets of the settings, each checked to be unchanged and to fit a model with these classes.
+
+    `source` is how the model records its own, which is scored only on the frames that it held out.
+    """
+    settings, shares = plan.settings.evaluate, {source.get("dataset"): source.get("val_share", 0)}
+    prepared = [
+        name for name, summary in plan.run.datasets().items() if summary["splits"].get("val") or shares.get(name)
+    ]
+    names = settings.targets or [name for name in prepared if name not in shares] or prepared
     if not names:
         raise DpclError(
             f"The run {plan.run.path} has no dataset with a val split to score. Add one with `dpcl prepare`."
         )
     selections = {}
     for name in names:
-        dataset = plan.sources.get(name) or open_dataset(plan.run, name)
+        dataset = plan.sources.get(name) or with_val_split(open_dataset(plan.run, name), shares.get(name, 0))
         frames = dataset.scoring_frames()[: settings.limit]
         target = Target(dataset, palette, depth, plan.settings.protocol, settings.bicubic)
         selections[dataset.name] = Selection(target, frames)
@@ -41,9 +47,9 @@ def select_targets(plan: Plan, palette: Palette, depth: Depth, source: str | Non
     return list(selections.values())
 
 
-def check_targets_before_training(plan: Plan) -> None:
+def check_targets_before_training(plan: Plan) -> list[Selection]:
     source = open_source(plan, with_val=True)
-    select_targets(plan, source.palette, source.depth, source.name)
+    return select_targets(plan, source.palette, source.depth, dataset_reference(source))
 
 
 def model_to_score(plan: Plan, seg: str | None, styles: str | None) -> TrainedModel:
@@ -57,7 +63,7 @@ def targets_of(model: TrainedModel) -> tuple[list[Selection], Inputs]:
     plan = model.plan
     if plan.settings.protocol == "paper" and plan.settings.predict.flip:
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
-    source = model.segmenter.record["inputs"].get("source", {}).get("dataset")
+    source = model.segmenter.record["inputs"].get("source", {})
     selections, inputs = select_targets(plan, model.palette, model.depth, source), model.inputs
     for target, _ in selections:
         dataset = target.dataset

@@ -1,5 +1,6 @@
 """What the two training stages share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import nn
 
 from dpcl_cli.config import Training
 from dpcl_cli.data.files.pictures import contact_sheet, write_picture
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.fingerprint import typical_size
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.training.loop import TrainingLoop
 from dpcl_cli.engine.training.metrics_log import Row
@@ -15,12 +18,13 @@ from dpcl_cli.engine.training.trainer import Objective, Trainer
 from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.errors import DpclError, require_extra
 from dpcl_cli.models.adapters import merged_state
-from dpcl_cli.progress import say
+from dpcl_cli.progress import duration, say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import WEIGHTS, Version
 from dpcl_cli.stages.shared.plan import Plan
 
 PICTURED_SAMPLES = 4
+OVERSIZE = 4  # in area
 
 
 def check_training(plan: Plan, section: str) -> None:
@@ -36,6 +40,20 @@ def check_training(plan: Plan, section: str) -> None:
         )
 
 
+def warn_of_sizes(plan: Plan, section: str, source: Dataset) -> None:
+    """Most of such an input is padding or enlargement, which takes time and teaches nothing."""
+    (height, width), settings = typical_size(source), getattr(plan.settings, section)
+    if section == "ssdp" and not settings.geometric:
+        keys, size, scale = "ssdp.frame_width and ssdp.frame_height", (settings.frame_height, settings.frame_width), 1.0
+    else:
+        keys, size, scale = f"{section}.crop.size", (settings.crop.size,) * 2, (settings.crop.height or height) / height
+    if math.prod(size) > OVERSIZE * height * width * scale**2:
+        say(
+            f"Warning: train-{section} works at {size[1]}×{size[0]}, far larger than the frames of {source.name} "
+            f"({width}×{height}). Lower {keys}, or let `--recipe auto` fit the training to the data."
+        )
+
+
 def fit(
     plan: Plan,
     version: Version,
@@ -43,15 +61,17 @@ def fit(
     samples: Callable[[int], Sample],
     review: Callable[[int], Row],
     saved: nn.Module,
+    budget: float | None = None,
 ) -> dict[str, Any]:
     """Train to the last step and write the weights of `saved`. Returns that step's losses and scores."""
     world, runtime = plan.world, plan.settings.runtime
-    say(f"Training {version} for {objective.settings.steps:,} steps on {world.size} × {world.compute}.")
+    length = f"{duration(budget / 3600)}, about " if budget else ""
+    say(f"Training {version} for {length}{objective.settings.steps:,} steps on {world.size} × {world.compute}.")
     trainer = Trainer(objective, world, plan.settings.seed, runtime.compile)
-    last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime).run()
+    last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime, budget).run()
     world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))
     figures: Row = {name: last[name] for name in ("loss", "val_miou") if name in last}
-    return {"steps": objective.settings.steps, "precision": world.compute.precision, **figures}
+    return {"steps": trainer.steps, "precision": world.compute.precision, **figures}
 
 
 def draw_samples(version: Version, step: int, rows: list[list[np.ndarray]], titles: list[str]) -> None:

@@ -2,9 +2,9 @@
 
 import errno
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.files.depth import Depth
-from dpcl_cli.data.files.folders import find_images
+from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, file_names, is_junk
 from dpcl_cli.data.files.images import read_image
 from dpcl_cli.data.files.pictures import is_own_picture
+from dpcl_cli.data.files.videos import is_own_video
 from dpcl_cli.errors import DpclError
-from dpcl_cli.parallel import prefetch
+from dpcl_cli.parallel import batches, in_background, prefetch
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.run import Run
 
@@ -31,17 +32,19 @@ Writer = Callable[[], dict[str, Any] | None]
 """Writes one image's results, and may return more to say about it."""
 
 
-def plan_jobs(paths: Sequence[Path], out: Path, endings: dict[str, str]) -> list[ImageJob]:
-    """One job per image. Results mirror the inputs' folders under `out`, and replace only earlier results."""
+def is_video(file: Path) -> bool:
+    return file.suffix.lower() in (*VIDEO_SUFFIXES, ".ts", ".mts")  # in a folder, these two are more often TypeScript
+
+
+def plan_jobs(
+    paths: Sequence[Path], out: Path, endings: dict[str, str], video_endings: dict[str, str] | None = None
+) -> list[ImageJob]:
+    """One job per file. Results mirror the inputs' folders under `out`, and replace only earlier results."""
     if out.exists() and not out.is_dir():
         raise DpclError(f"--out {out} is a file. Name a folder.")
     files: dict[Path, Path] = {}
     for path in paths:
-        found = [path]
-        if path.is_dir():
-            found = [file for file in find_images(path) if not _is_earlier_result(file)]
-            if not found:
-                raise DpclError(f"There is no image in {path} or below it. Name image files, or a folder of them.")
+        found = _files_in(path, bool(video_endings)) if path.is_dir() else [path]
         files.update({_absolute(file): file for file in found})
     if not any(file.exists() for file in files):
         raise DpclError(f"There is no file or folder {paths[0]}. Check the path.")
@@ -51,11 +54,12 @@ def plan_jobs(paths: Sequence[Path], out: Path, endings: dict[str, str]) -> list
     jobs = []
     for absolute, file in files.items():
         folder = out / absolute.parent.relative_to(base) if absolute.is_relative_to(base) else out
+        own_endings = video_endings if video_endings and is_video(file) else endings
         for attempt in count():
             stem = (file.stem, file.name)[attempt] if attempt < 2 else f"{file.name}-{attempt}"
-            outputs = {role: folder / f"{stem}{ending}" for role, ending in endings.items()}
+            outputs = {role: folder / f"{stem}{ending}" for role, ending in own_endings.items()}
             names = {str(output.resolve()).casefold() for output in outputs.values()}
-            foreign = (os.path.lexists(output) and not is_own_picture(output) for output in outputs.values())
+            foreign = (os.path.lexists(output) and not _is_own(output) for output in outputs.values())
             if taken.isdisjoint(names) and not any(foreign):
                 break
         taken |= names
@@ -67,14 +71,35 @@ def _absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100 - `resolve` would name results after the targets of links
 
 
-def _is_earlier_result(file: Path) -> bool:
-    return len(file.suffixes) > 1 and is_own_picture(file)
+def _files_in(folder: Path, with_videos: bool) -> list[Path]:
+    files = (folder / name for name in file_names(folder, (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES)))
+    found = [file for file in files if not (len(file.suffixes) > 1 and _is_own(file))]
+    if not with_videos and (videos := sum(map(is_video, found))):
+        say(f"Passing over {videos} video(s) in {folder}: only `dpcl predict` takes them.")
+        found = [file for file in found if not is_video(file)]
+    if not found:
+        kind = "image or video" if with_videos else "image"
+        raise DpclError(f"There is no {kind} in {folder} or below it. Name {kind} files, or a folder of them.")
+    return found
+
+
+def _is_own(path: Path) -> bool:
+    if path.is_dir():
+        return path.suffix == ".frames" and all(is_junk(file.name) or is_own_picture(file) for file in path.iterdir())
+    return is_own_video(path) if is_video(path) else is_own_picture(path)
 
 
 def process_jobs(
-    name: str, jobs: list[ImageJob], depth: Depth, process: Callable[[ImageJob, np.ndarray], Writer]
+    name: str,
+    jobs: list[ImageJob],
+    depth: Depth,
+    process: Callable[[Sequence[ImageJob], Sequence[np.ndarray]], list[Writer]],
+    batch_size: Callable[[ImageJob, tuple[int, ...]], int] = lambda *_: 1,
 ) -> dict[str, Any]:
-    """Decode the next image and write the last one's results while `process` works on this one."""
+    """Decode the next images and write the last ones' results while `process` works on these.
+
+    It gets neighbours of one folder and one size, as many as `batch_size` allows.
+    """
 
     def load(job: ImageJob) -> np.ndarray | DpclError:
         try:
@@ -82,9 +107,13 @@ def process_jobs(
         except DpclError as error:
             return error
 
-    def fail(job: ImageJob, reason: str) -> None:
-        say(f"Skipped: {reason}")
-        failed.append({"input": str(job.input), "reason": reason})
+    def readable() -> Iterator[tuple[ImageJob, np.ndarray]]:
+        for job, pixels in zip(jobs, prefetch(load, jobs, workers=1), strict=True):
+            if isinstance(pixels, DpclError):
+                failed.append(skipped(job, str(pixels)))
+                bar.update()
+            else:
+                yield job, pixels
 
     def write(job: ImageJob, writer: Writer) -> None:
         try:
@@ -92,26 +121,28 @@ def process_jobs(
         except OSError as error:
             if error.errno not in (errno.ENAMETOOLONG, errno.EILSEQ, None):  # the others would strike every image
                 raise
-            fail(job, f"Cannot write the results of {job.input}: {error.strerror or error}. Rename or crop it.")
+            reason = f"Cannot write the results of {job.input}: {error.strerror or error}. Rename or crop it."
+            failed.append(skipped(job, reason))
         else:
             done.append({"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, **more})
 
     done: list[dict[str, Any]] = []
     failed: list[dict[str, str]] = []
-    writing: Future[None] | None = None
-    with ThreadPoolExecutor(1) as writers, progress_bar(name, len(jobs), "image") as bar:
-        for job, pixels in zip(jobs, prefetch(load, jobs, workers=1), strict=True):
-            if isinstance(pixels, DpclError):
-                fail(job, str(pixels))
-            else:
-                writer = process(job, pixels)
-                if writing:
-                    writing.result()
-                writing = writers.submit(write, job, writer)
-            bar.update()
-        if writing:
-            writing.result()
+    with progress_bar(name, len(jobs), "image") as bar, in_background() as later:
+        for batch in batches(
+            readable(),
+            lambda pair: (pair[0].input.parent, pair[1].shape),
+            lambda pair: batch_size(pair[0], pair[1].shape[:2]),
+        ):
+            own, images = zip(*batch, strict=True)
+            later([partial(write, *pair) for pair in zip(own, process(own, images), strict=True)])
+            bar.update(len(batch))
     return {"images": done, "failed": failed}
+
+
+def skipped(job: ImageJob, reason: str) -> dict[str, str]:
+    say(f"Skipped: {reason}")
+    return {"input": str(job.input), "reason": reason}
 
 
 def eval_height_finder(run: Run) -> Callable[[Path], int | None]:

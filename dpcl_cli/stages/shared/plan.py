@@ -10,9 +10,10 @@ import yaml
 
 from dpcl_cli.config import PAPER_BACKBONES, Settings
 from dpcl_cli.progress import say
-from dpcl_cli.recipes import DEFAULTS, Recipe, Values, load_recipe, settings_from, values_of
+from dpcl_cli.recipes import AUTO, DEFAULTS, Recipe, Values, load_recipe, own_file, settings_from, values_of
 from dpcl_cli.runs.files import write_text
 from dpcl_cli.runs.run import Run
+from dpcl_cli.runs.saved_plans import is_plan, saved_plans
 from dpcl_cli.runs.versions import Inputs, Version, claim
 from dpcl_cli.stages.shared.editions import as_begun, without_release_details
 
@@ -39,17 +40,25 @@ class Plan:
     settings: Settings
     recipe_is_new: bool = False
     """Given to this command, and so to be remembered."""
+    is_auto: bool = False
+    """The recipe is the run's plan, or a blank in place of it, and a command that trains may plan anew."""
     sources: dict[str, "Dataset"] = field(default_factory=dict, compare=False, repr=False)
     """Opened and checked already. The plans derived from this one share them."""
 
     @classmethod
     def create(cls, run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> "Plan":
         overrides = overrides or {}
-        if recipe_name:
+        is_auto = _means_auto(run, recipe_name)
+        if is_auto:
+            recipe = _current_plan(run)
+        elif recipe_name:
             recipe = as_begun(load_recipe(recipe_name), run)
         else:
             recipe = Recipe(**run.recipe) if run.recipe else _paper_row(run, settings_from(overrides))
-        return cls(run, recipe, overrides, settings_from({**recipe.values, **overrides}), bool(recipe_name))
+        return cls(run, recipe, overrides, settings_from({**recipe.values, **overrides}), bool(recipe_name), is_auto)
+
+    def with_recipe(self, recipe: Recipe) -> "Plan":
+        return replace(self, recipe=recipe).with_overrides({})
 
     def with_overrides(self, overrides: Values) -> "Plan":
         overrides = {**self.overrides, **overrides}
@@ -58,13 +67,15 @@ class Plan:
     def following(self, version: Version) -> "Plan":
         """Under the recipe that `version` was made with, unless this command was given one."""
         recipe = Recipe(**version.record["recipe"])
-        if self.recipe_is_new or recipe.name == self.recipe.name:
-            return self
-        return replace(self, recipe=recipe).with_overrides({})
+        if self.is_auto:  # each plan suits its own models, and another run's may have the same name
+            is_in_force = recipe.name == self.recipe.name and "original" not in version.record["inputs"]
+        else:
+            is_in_force = self.recipe_is_new or recipe.name == self.recipe.name
+        return self if is_in_force else self.with_recipe(recipe)
 
     def remember_recipe(self) -> None:
         if self.recipe_is_new:
-            self.run.remember(asdict(self.recipe))
+            self.run.note("recipe", asdict(self.recipe))
 
     @cached_property
     def world(self) -> "World":
@@ -87,6 +98,11 @@ class Plan:
             for key, value in values_of(self.settings).items()
             if key.startswith(prefixes) and key not in without and value != DEFAULTS[key]
         }
+
+    @property
+    def paced_settings(self) -> Values:
+        """Those that a plan's time was measured for."""
+        return self.differences("seg.", without=("seg.accumulate", "seg.weights"))
 
     def produce(
         self, stage: str, identity: Values, inputs: Inputs, work: Callable[[Version], Outcome], **facts: Any
@@ -129,6 +145,20 @@ def depth_of(version: Version) -> "Depth":
 def source_name(run: Run, settings: Settings) -> str | None:
     trainable = (name for name, summary in run.datasets().items() if summary["splits"].get("train"))
     return settings.source or next(trainable, None)
+
+
+def _means_auto(run: Run, name: str | None) -> bool:
+    if not name:
+        remembered = (run.recipe or {}).get("name", "")
+        return remembered == AUTO or is_plan(run, remembered)
+    file = own_file(name)
+    return name.strip().lower() == AUTO and (file is None or file.resolve() == (run.path / file.name).resolve())
+
+
+def _current_plan(run: Run) -> Recipe:
+    """From its file, so that an edit counts at once."""
+    names, remembered = [plan.name for plan in saved_plans(run)], (run.recipe or {}).get("name")
+    return load_recipe(remembered if remembered in names else names[-1], run.path) if names else Recipe(AUTO, {})
 
 
 def _paper_row(run: Run, settings: Settings) -> Recipe:

@@ -49,7 +49,7 @@ def initial_segmenter(plan: Plan, source: Dataset, record: dict[str, Any] | None
     trunk = build_trunk(settings, True, record)
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
-    freeze_stages(trunk, settings.frozen_stages, trunk.window or 64)
+    freeze_stages(trunk, settings.frozen_stages)
     if settings.adapter_rank and not add_adapters(trunk, settings.adapter_rank):
         raise DpclError("seg.frozen_stages leaves no layer for adapters. Lower it, or set seg.adapter_rank=0.")
     return build_segmenter(trunk, settings, len(source.classes), projected=settings.ssdp.lower() != "none")

@@ -46,3 +46,16 @@ def test_values_and_gradients_equal_those_in_float64(operation, shapes):
     results = ([y, *torch.autograd.grad(y.sin().sum(), inputs)] for y in (ours, expected))
     for one, other in zip(*results, strict=True):
         assert (one - other).norm() < 1e-4 * other.norm()
+
+
+@pytest.mark.parametrize(("shape", "padding"), [((2, 64, 33, 35), 1), ((1, 65, 46, 50), 0), ((1, 64, 3, 2100), 1)])
+def test_winograds_values_and_gradients_equal_those_in_float64(shape, padding):
+    torch.manual_seed(0)
+    conv, x = torch.nn.Conv2d(shape[1], 66, 3, padding=padding), channels_last(*shape).requires_grad_()
+    with FastCpuKernels():
+        ours = conv(x)
+    assert "Winograd" in ours.grad_fn.name()
+    expected = F.conv2d(x.double(), conv.weight.double(), conv.bias.double(), padding=padding).float()
+    results = ([y, *torch.autograd.grad(y.sin().sum(), [x, *conv.parameters()])] for y in (ours, expected))
+    for one, other in zip(*results, strict=True):
+        assert (one - other).norm() < 2e-5 * other.norm()

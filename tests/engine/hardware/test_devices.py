@@ -58,7 +58,7 @@ def test_a_segmenter_step_stays_on_the_device(contrast):
 def test_a_prediction_stays_on_the_device(settings):
     model = predictor(compute=META, **settings)
     with OneDevice():
-        assert next(model.classify(model.project(street_scene(0, (56, 77))[0]), (56, 77), [Tta()])).is_meta
+        assert next(model.classify(model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()])).is_meta
 
 
 @pytest.mark.parametrize(("native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])

@@ -5,7 +5,7 @@ import torch
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Ssdp, Tta
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.inference import predictor as predicting
+from dpcl_cli.engine.inference.argmax import upsampled_argmax
 from dpcl_cli.engine.inference.windows import windows
 from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
 from tests.engine.builders import SEG, assert_identical, predictor, segmenter, snapshot
@@ -20,7 +20,7 @@ def model():
 
 
 def classes(model, pixels, *variants):
-    return list(model.classify(model.project(pixels), pixels.shape[:2], variants or [Tta()]))
+    return [each[0] for each in model.classify(model.project([pixels]), pixels.shape[:2], variants or [Tta()])]
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -41,7 +41,7 @@ def test_comparing_step_counts_gives_what_each_gives_alone(model, mode):
 
 def test_a_step_in_grey_levels_has_that_size_for_any_image(model):
     for size in ((48, 64), (128, 160)):
-        image = model.project(street_scene(1, size)[0])
+        image = model.project([street_scene(1, size)[0]])
         adapted, _ = next(model._adapt_image(image, Tta(mode="c+e", grey_levels=1.5)))
         assert ((adapted - image) * 127.5).square().mean().sqrt() == pytest.approx(1.5, rel=1e-3)
 
@@ -51,7 +51,7 @@ def test_a_step_in_grey_levels_has_that_size_for_any_image(model):
     "pixels", [np.full((40, 40, 3), 77, np.uint8), SCENE[:33, :47], SCENE[:1, :1]], ids=["flat", "odd", "dot"]
 )
 def test_awkward_images_give_finite_results(model, mode, pixels):
-    image = model.project(pixels)
+    image = model.project([pixels])
     assert image.shape[2:] == pixels.shape[:2]
     if mode != "none":
         image, network = next((model._adapt_norms if mode == "tent" else model._adapt_image)(image, Tta(mode=mode)))
@@ -69,7 +69,7 @@ def test_restyling_gives_the_wanted_statistics_and_centres_are_chosen_apart():
 @pytest.mark.parametrize("size", [(130, 95), (97, 200)])
 def test_projecting_in_strips_equals_projecting_whole(size):
     pixels, settings = street_scene(0, size)[0], Ssdp(width=4, blocks=2)
-    whole, in_strips = (predictor(ssdp=settings, max_pixels=limit).project(pixels) for limit in (10**6, 4096))
+    whole, in_strips = (predictor(ssdp=settings, max_pixels=limit).project([pixels]) for limit in (10**6, 4096))
     torch.testing.assert_close(in_strips, whole, atol=1e-4, rtol=0)
 
 
@@ -102,19 +102,37 @@ def test_a_transformer_takes_any_size_in_windows(size):
 
 
 def test_averaging_with_the_mirror_image_is_symmetric_and_sums_to_one(model):
-    averaging, image = predictor(flip=True), model.project(SCENE)
+    averaging, image = predictor(flip=True), model.project([SCENE])
     straight, mirrored = (averaging.probabilities(x, averaging.network) for x in (image, image.flip(3)))
     torch.testing.assert_close(straight, mirrored.flip(3))
     torch.testing.assert_close(straight.sum(1), torch.ones(1, 8, 12))
 
 
-def test_upsampling_a_few_classes_at_a_time_changes_nothing(model, monkeypatch):
-    expected = classes(model, SCENE)
-    monkeypatch.setattr(predicting, "MAX_UPSAMPLED_VALUES", 64 * 96 * 4)
-    assert_identical(classes(model, SCENE), expected)
+@pytest.mark.parametrize("count", [2, 19, 255])
+@pytest.mark.parametrize(
+    ("size", "align_corners"), [((131, 97), False), ((131, 97), True), ((9, 12), False), ((1, 5), False)]
+)
+def test_the_upsampled_argmax_is_torchs(count, size, align_corners):
+    torch.manual_seed(count)
+    probabilities = torch.randn(2, count, 9, 12).softmax(1)
+    upsampled = torch.nn.functional.interpolate(probabilities, size, mode="bilinear", align_corners=align_corners)
+    chosen = upsampled.gather(1, upsampled_argmax(probabilities, size, align_corners)[:, None].long())
+    torch.testing.assert_close(chosen, upsampled.amax(1, keepdim=True), rtol=1e-4, atol=0)
+    assert not upsampled_argmax(torch.ones(1, count, 2, 2), size, align_corners).any()
+
+
+@pytest.mark.parametrize("settings", [{}, {"flip": True, "original_share": 0.3}, {"max_pixels": 4096}])
+def test_frames_in_a_batch_get_what_each_gets_alone(settings):
+    model, frames = (
+        predictor(ssdp=Ssdp(arch="lite", width=4), **settings),
+        [street_scene(seed, (64, 96))[0] for seed in range(3)],
+    )
+    together, *alone = (model.probabilities(model.project(some), model.network) for some in (frames, *zip(frames)))
+    torch.testing.assert_close(together, torch.cat(alone), atol=1e-3, rtol=0)
+    assert not torch.allclose(alone[0], alone[1], atol=1e-2)
 
 
 def test_a_tiny_step_survives_rounding_to_bfloat16_on_average():
-    image = predictor(compute=Compute(torch.device("cpu"), torch.bfloat16)).project(street_scene(0, (128, 256))[0])
+    image = predictor(compute=Compute(torch.device("cpu"), torch.bfloat16)).project([street_scene(0, (128, 256))[0]])
     kept = (image + 1e-4).bfloat16().float() - image.bfloat16().float()
     assert kept.mean().item() == pytest.approx(1e-4, rel=0.5)

@@ -18,7 +18,7 @@ SCENE = street_scene(0, (67, 131))[0]
 @pytest.mark.parametrize("settings", [{}, {"max_pixels": 4096}])
 def test_a_detail_head_predicts_every_pixel_and_adapts(settings):
     model = predictor(segmenter(DETAILED), original_share=0.5, **settings)
-    image = model.project(SCENE)
+    image = model.project([SCENE])
     torch.testing.assert_close(model.probabilities(image, model.network).sum(1), torch.ones(1, 67, 131))
     plain, *adapted = model.classify(image, (67, 131), [Tta(), Tta(mode="c+e", grey_levels=8), Tta(mode="tent")])
     assert all((plain != each).any() for each in adapted)
@@ -48,7 +48,7 @@ def test_the_total_has_dice_and_the_ramped_contrastive_losses():
 def test_the_originals_share_mixes_the_two_predictions():
     def probabilities(share):
         model = predictor(ssdp=Ssdp(arch="lite", width=4, blocks=1), original_share=share, flip=True)
-        return model.probabilities(model.project(SCENE), model.network)
+        return model.probabilities(model.project([SCENE]), model.network)
 
     projected, mixed, original = map(probabilities, (0, 0.25, 1))
     assert (projected - original).abs().max() > 0.01

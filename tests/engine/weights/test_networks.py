@@ -56,7 +56,7 @@ def test_the_lite_projector_starts_as_the_identity():
 def test_every_backbone_trains_all_but_its_frozen_stages(backbone):
     settings = SEG.model_copy(update={"backbone": backbone, "crop": Geometric(size=48), "lr": 0.1})
     network = segmenter(settings)
-    freeze_stages(network.trunk, 1, 48)
+    freeze_stages(network.trunk, 1)
     image = torch.rand(1, 3, 48, 48)
     before = network.trunk.eval()(image)
     trainer = seg_trainer(World(CPU), settings, network)

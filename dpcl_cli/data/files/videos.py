@@ -1,0 +1,184 @@
+"""Videos: the frames of any that FFmpeg reads, and an MP4 that browsers play."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import numpy as np
+from av.container import InputContainer, OutputContainer
+
+from dpcl_cli.data.files.images import UnusableFile, orient, resize_image
+from dpcl_cli.data.files.pictures import CANVAS, MARK
+from dpcl_cli.runs.files import atomic_path
+
+MAX_SIDE = 8192
+DEFAULT_RATE = Fraction(25)
+BT709 = 1
+# A playlist under a video's name could otherwise have FFmpeg open other files, or addresses.
+ONLY_THIS_FILE = {"protocol_whitelist": "none"}
+
+
+class VideoFrame(NamedTuple):
+    number: int
+    time: Fraction
+    """Seconds since the first frame."""
+    pixels: np.ndarray
+
+
+class Video:
+    """Upright RGB frames, all of the first one's size."""
+
+    def __init__(self, path: Path, container: InputContainer) -> None:
+        self.path, self._container = path, container
+        moving = [each for each in container.streams.video if not each.disposition & each.disposition.attached_pic]
+        if not moving or moving[0].codec_context is None:
+            raise UnusableFile(path, "it has no video that can be decoded")
+        self._stream = stream = moving[0]
+        if max(stream.width, stream.height) > MAX_SIDE:
+            raise UnusableFile(path, f"its frames have a side above the limit of {MAX_SIDE:,}", "Scale it down.")
+        self.rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
+        self.pixel_aspect = stream.sample_aspect_ratio or Fraction(1)
+        self.stated_frames = stream.frames or round((container.duration or 0) / av.time_base * self.rate)
+        self.is_damaged = False
+        """Known once the frames have been read."""
+
+    def frames(self, every: int) -> Iterator[VideoFrame]:
+        origin, time, size = None, -1 / self.rate, None
+        for number, frame in enumerate(self._decoded()):
+            stamp = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
+            origin = stamp if number == 0 else origin
+            stated = None if stamp is None or origin is None else stamp - origin
+            time = stated if stated is not None and stated > time else time + 1 / self.rate
+            if number == 0 and (orientation := _orientation(frame)) >= 5:
+                self.pixel_aspect = 1 / self.pixel_aspect
+            if number % every == 0:
+                pixels = orient(np.ascontiguousarray(frame.to_ndarray(format="rgb24")), orientation)
+                size = size or pixels.shape[:2]
+                yield VideoFrame(number, time, resize_image(pixels, size))
+        if size is None:
+            raise UnusableFile(self.path, "it holds no whole frame")
+
+    def _decoded(self) -> Iterator[av.VideoFrame]:
+        """Past any damaged packet, to where the file ends."""
+        reached = Fraction(0)
+        try:
+            for packet in self._container.demux():
+                if (stamp := packet.dts if packet.pts is None else packet.pts) is not None and packet.time_base:
+                    reached = max(reached, (stamp + (packet.duration or 0)) * packet.time_base)
+                if packet.stream is self._stream and packet.size:
+                    self.is_damaged |= packet.is_corrupt
+                    yield from self._decode(packet)
+        except av.FFmpegError:
+            self.is_damaged = True
+        yield from self._decode(None)
+        self.is_damaged |= reached < self._stated_seconds() - max(2 / self.rate, Fraction(1, 10))
+
+    def _decode(self, packet: Any) -> list[av.VideoFrame]:
+        try:
+            frames = self._stream.codec_context.decode(packet)
+        except av.FFmpegError:
+            self.is_damaged = True
+            return []
+        for frame in frames:
+            frame.time_base = self._stream.time_base
+        return frames
+
+    def _stated_seconds(self) -> Fraction:
+        if self._container.format.name == "avi":  # whose duration FFmpeg shortens to fit the file
+            return self._stream.frames * (self._stream.time_base or Fraction(0))
+        return Fraction(self._container.duration or 0, av.time_base)
+
+
+def _orientation(frame: av.VideoFrame) -> int:
+    """The EXIF orientation that does what the display matrix says."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return 1
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(a) >= abs(b):
+        return ((1, 4), (2, 3))[a < 0][d < 0]
+    return ((5, 8), (6, 7))[c < 0][b < 0]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[InputContainer]:
+    # As a file object, since FFmpeg would take a name with a colon for an address.
+    with path.open("rb") as file, av.open(file, "r", options=ONLY_THIS_FILE, metadata_errors="replace") as container:
+        yield container
+
+
+@contextmanager
+def read_video(path: Path) -> Iterator[Video]:
+    is_open = False
+    try:
+        with _opened(path) as container:
+            is_open = True
+            yield Video(path, container)
+    except (av.FFmpegError, OSError) as error:
+        if is_open:
+            raise
+        if isinstance(error, av.FFmpegError) or (path.is_file() and not path.stat().st_size):
+            reason = "it is no video, or it was cut off before its index was written"
+            raise UnusableFile(path, reason, "Copy it again, or repair it.") from None
+        raise UnusableFile(path, str(error.strerror).lower(), "Check the path and its permissions.") from None
+
+
+def is_own_video(path: Path) -> bool:
+    with suppress(av.FFmpegError, OSError), _opened(path) as container:
+        return container.metadata.get("comment") == MARK
+    return False
+
+
+class VideoWriter:
+    """H.264 in 4:2:0, each frame at its own time."""
+
+    def __init__(self, container: OutputContainer, source: Video, every: int) -> None:
+        self._container, self._source, self._rate = container, source, source.rate / every
+        self._stream: Any = None
+        self._last_tick = -1
+
+    def add(self, pixels: np.ndarray, time: Fraction) -> None:
+        even = np.empty((*(side + side % 2 for side in pixels.shape[:2]), 3), np.uint8)
+        even[-1], even[:, -1] = CANVAS, CANVAS
+        even[: len(pixels), : pixels.shape[1]] = pixels
+        self._stream = self._stream or self._begin(*even.shape[:2])
+        frame = av.VideoFrame.from_ndarray(even, "rgb24").reformat(
+            format="yuv420p", dst_colorspace=BT709, dst_color_range=1
+        )
+        frame.time_base = tick = self._stream.codec_context.time_base
+        frame.pts = self._last_tick = max(round(time / tick), self._last_tick + 1)
+        self._mux(frame)
+
+    def finish(self) -> None:
+        self._mux(None)
+
+    def _mux(self, frame: av.VideoFrame | None) -> None:
+        for packet in self._stream.encode(frame):
+            packet.duration = round(1 / self._rate / packet.time_base)  # which counts only for the last frame
+            self._container.mux(packet)
+
+    def _begin(self, height: int, width: int) -> Any:
+        stream = self._container.add_stream(
+            "libx264", self._rate.limit_denominator(10**5), {"crf": "20", "preset": "veryfast"}
+        )
+        stream.height, stream.width, stream.pix_fmt = height, width, "yuv420p"
+        codec = stream.codec_context
+        # Ticks that divide a regular frame's time, and are fine enough for an irregular one's.
+        per_second = self._source.rate.limit_denominator(1001).numerator
+        codec.time_base = Fraction(1, per_second * -(-10_000 // per_second))
+        codec.sample_aspect_ratio = self._source.pixel_aspect
+        codec.colorspace = codec.color_primaries = codec.color_trc = BT709
+        return stream
+
+
+@contextmanager
+def write_video(path: Path, source: Video, every: int) -> Iterator[VideoWriter]:
+    options = {"movflags": "+faststart"}  # the index first, so that it plays while it loads
+    with atomic_path(path) as partial:
+        partial.touch()  # so that a bad folder is found before the work
+        with av.open(str(partial.absolute()), "w", "mp4", container_options=options) as container:
+            container.metadata["comment"] = MARK
+            yield (writer := VideoWriter(container, source, every))
+            writer.finish()

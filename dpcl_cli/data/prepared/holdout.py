@@ -1,0 +1,37 @@
+"""Setting frames aside for validation. The choice rests on their names alone."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from dpcl_cli.data.files.folders import plain_name
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.errors import DpclError
+from dpcl_cli.runs.files import hash_json
+
+
+def held_names(images: Iterable[str], share: float) -> set[str]:
+    def rank(image: str) -> tuple[bytes, str]:
+        return hashlib.sha256(ascii(plain_name(Path(image).stem)).encode()).digest(), image
+
+    pool = sorted(images, key=rank)
+    count = round(share * len(pool))
+    return set(pool[: min(max(count, 1), len(pool) - 1) if 0 < share < 1 else count])
+
+
+def lacks_a_split(dataset: Dataset) -> bool:
+    return not (dataset.splits.get("train") and dataset.splits.get("val"))
+
+
+def with_val_split(dataset: Dataset, share: float) -> Dataset:
+    """If it has only a train or only a val split, that one divided in two. What was prepared stays as it is."""
+    if not share or not lacks_a_split(dataset):
+        return dataset
+    frames = dataset.splits.get("train") or dataset.splits.get("val", [])
+    if len(frames) < 2:
+        raise DpclError(f"{dataset.name} has one frame, and training with validation takes two. Add labelled frames.")
+    held = held_names((frame.image for frame in frames), share)
+    splits = {name: [each for each in frames if (each.image in held) == (name == "val")] for name in ("train", "val")}
+    places = [place for place, frame in enumerate(frames) if frame.image in held]
+    return replace(dataset, splits=splits, hash=hash_json([dataset.hash, places]), val_share=share)

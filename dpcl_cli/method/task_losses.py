@@ -1,0 +1,60 @@
+"""The losses on each pixel's class: L_task, and Dice. Labels from the class count up are void."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dpcl_cli.method.losses import masked_mean
+from dpcl_cli.models.layers import how_many_fit, resize_planes
+
+
+class _SoftmaxSummary(torch.autograd.Function):
+    """All that the losses need of a softmax: each pixel's log-probability of its label, and each class's total.
+
+    The logits at a crop's size are a small model's largest tensor, and autograd would fill four more like it.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, classes: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+        peaks = logits.amax(1, keepdim=True)
+        odds = (logits - peaks).exp_()
+        scales = odds.sum(1, keepdim=True).reciprocal_()
+        ctx.save_for_backward(odds, scales, classes, counted)
+        ctx.set_materialize_grads(False)
+        return logits.gather(1, classes) - peaks + scales.log(), ((counted * scales) @ odds.mT).sum((0, 1))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
+        (odds, scales, classes, counted), (of_labels, of_totals) = ctx.saved_tensors, gradients
+        if of_totals is None:
+            gradient = odds * (-scales * of_labels)
+        else:
+            shared = -scales * (of_labels + counted * scales * (of_totals[None] @ odds))
+            gradient = torch.addcmul(shared, of_totals[:, None], counted * scales).mul_(odds)
+        return gradient.scatter_add_(1, classes, of_labels), None, None
+
+
+def task_losses(logits: Tensor, labels: Tensor, class_weights: Tensor, align_corners: bool) -> tuple[Tensor, Tensor]:
+    """The cross-entropy's weighted mean; and one minus the batch's soft Dice overlap, over the classes that occur.
+
+    The logits are first resized to the labels.
+    """
+    class_count, size, labels = len(class_weights), labels.shape[1:], labels.flatten(1)[:, None].long()
+    classes, counted = labels.clamp_max(class_count - 1), (labels < class_count).to(logits.dtype)
+    at_once = how_many_fit(class_count * size.numel(), logits.device)
+    summaries = [
+        _SoftmaxSummary.apply(resize_planes(part, size, align_corners).flatten(2), *maps)
+        for part, *maps in zip(*(tensor.split(at_once) for tensor in (logits, classes, counted)), strict=True)
+    ]
+    log_probabilities, predicted = torch.cat([own for own, _ in summaries]), sum(totals for _, totals in summaries)
+
+    def by_class(values: Tensor) -> Tensor:
+        return values.new_zeros(len(labels), 1, class_count).scatter_add(2, classes, values * counted).sum((0, 1))
+
+    truth = by_class(counted)
+    weights = F.pad(class_weights, (0, 1)).take(labels.clamp_max(class_count))
+    cross_entropy = -(weights * log_probabilities).sum() / weights.sum().clamp_min(1e-12)
+    overlap = 2 * by_class(log_probabilities.exp()) / (predicted + truth).clamp_min(1)
+    return cross_entropy, masked_mean(1 - overlap, truth > 0)

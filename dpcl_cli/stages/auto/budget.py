@@ -1,0 +1,101 @@
+"""Fitting a draft to the machine and to the time, by a few timed steps."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.fingerprint import Fingerprint
+from dpcl_cli.engine.training.loop import memory_cure
+from dpcl_cli.engine.training.timing import Timing
+from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
+from dpcl_cli.progress import say
+from dpcl_cli.stages.auto import rules
+from dpcl_cli.stages.auto.draft import Draft
+from dpcl_cli.stages.auto.rules import Choice
+from dpcl_cli.stages.shared.trials import try_stage, uses_projector
+
+TRIAL_SECONDS = 3
+PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
+COMPILE_FROM_MINUTES = 60
+MIN_SEG_STEPS = 10
+
+
+def time_stage(draft: Draft, source: Dataset, stage: str) -> Timing:
+    plan = draft.plan
+    try:
+        return try_stage(plan, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
+    except Exception as error:
+        if fault := device_fault(
+            error, " in a trial step", memory_cure(stage, getattr(plan.settings, stage), plan.world)
+        ):
+            raise LoneError(fault) from None
+        raise
+
+
+def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, Timing]:
+    """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
+    parts = draft.base.world.size * draft.plan.settings.seg.accumulate
+    if not free_bytes:
+        draft = draft.choosing(rules.batch(max(4 // parts, 2) * parts, "small, so that there are many steps"))
+        return draft, time_stage(draft, source, "seg")
+    draft = draft.choosing(rules.batch(2 * parts, f"the most that fits in {free_bytes / 1e9:.0f} GB"))
+    timing = time_stage(draft, source, "seg")
+    crops = min(rules.crops_that_fit(2, timing.peak_bytes, timing.resting_bytes, free_bytes), max(16 // parts, 2))
+    if crops == 2 or "seg.batch_size" in draft.given:
+        return draft, timing
+    draft = draft.choosing(rules.batch(crops * parts, f"up to 16, as many as fit in {free_bytes / 1e9:.0f} GB"))
+    return draft, time_stage(draft, source, "seg")
+
+
+def try_compiling(draft: Draft, source: Dataset, eager: Timing, minutes: float) -> tuple[Draft, Timing]:
+    """It takes minutes and gains by the machine, so it is tried only for long runs, and kept only if it wins."""
+    if minutes < COMPILE_FROM_MINUTES or "runtime.compile" in draft.base.overrides or draft.base.world.size > 1:
+        return draft, eager
+    say("Trying torch.compile, which takes a few minutes.")
+    compiling = Choice("compile", "on", "", {"runtime.compile": True})
+    try:
+        compiled = time_stage(draft.choosing(compiling), source, "seg")
+    except (torch._dynamo.exc.TorchDynamoException, DpclError) as error:
+        reason = f"it fails here ({first_line(error)})"
+    else:
+        reason = f"a step takes {compiled.seconds:.3g} s with it, and {eager.seconds:.3g} s without"
+        if compiled.seconds < 0.9 * eager.seconds:
+            return draft.choosing(replace(compiling, reason=reason)), compiled
+    return draft.choosing(Choice("compile", "off", reason, {"runtime.compile": False})), eager
+
+
+def share_out(
+    draft: Draft, source: Dataset, data: Fingerprint, timing: Timing, minutes: float, spent: Callable[[], float]
+) -> tuple[Draft, float]:
+    """The draft with all its steps, and the seconds that the segmenter's may take."""
+    seconds, settings = 60 * minutes, draft.plan.settings
+    loading = 1 / (timing.loader_steps_per_second * settings.seg.batch_size)
+    others = 0.0
+    if uses_projector(draft.plan) and settings.seg.ssdp.lower() == "auto":
+        draft = draft.choosing(rules.projector_steps(1, draft.base.world.size))
+        pace = time_stage(draft, source, "ssdp").seconds
+        draft = draft.choosing(rules.projector_steps(PROJECTOR_SHARE * seconds / pace, draft.base.world.size))
+        others = pace * draft.plan.settings.ssdp.steps + loading * min(
+            settings.styles.frames or data.frames, data.frames
+        )
+
+    # Two views forwards cost about what the same area does forwards and backwards.
+    scale = (settings.seg.crop.height or data.height) / data.height
+    crops = data.height * data.width * scale**2 / settings.seg.crop.size**2
+    frame = loading + timing.seconds * crops / settings.seg.batch_size
+    frames = min(max(int(VALIDATION_SHARE * seconds / frame), 2), len(source.splits.get("val", ())), 200)
+    planning = min(draft.base.world.on_main(spent), MAX_PLANNING_SHARE * seconds)
+    left = max(seconds - planning - others - frames * frame, seconds / 2)
+    steps = max(round(left / timing.seconds), MIN_SEG_STEPS)
+    values = {"seg.steps": steps, "runtime.validate_frames": frames, "runtime.log_every": 10}
+    reason = f"what {minutes:g} minutes hold at {timing.seconds:.2g} s each; corrected on the way to end on time"
+    draft = draft.choosing(Choice("steps", f"{steps:,}", reason, values))
+    return draft.choosing(rules.warm_up(draft.plan.settings.seg.steps)), left
+
+
+def stopwatch() -> Callable[[], float]:
+    began = time.monotonic()
+    return lambda: time.monotonic() - began

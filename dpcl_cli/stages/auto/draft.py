@@ -1,0 +1,60 @@
+"""A plan in the making, and its two written forms: the recipe, and the lines for the user."""
+
+import json
+from dataclasses import dataclass, replace
+
+from dpcl_cli.recipes import DEFAULTS, Recipe, Values
+from dpcl_cli.stages.auto.rules import Choice
+from dpcl_cli.stages.shared.plan import Plan
+
+HEADER = (
+    "# Planned by `dpcl --recipe auto`. Edit it, and repeat the command; an edited training takes its steps as stated."
+)
+
+
+@dataclass(frozen=True)
+class Draft:
+    base: Plan
+    given: Values
+    """The user's own values, which win over every rule."""
+    choices: tuple[Choice, ...] = ()
+
+    def choosing(self, *choices: Choice) -> "Draft":
+        """A choice replaces an earlier one on its topic."""
+        return replace(self, choices=tuple({each.topic: each for each in (*self.choices, *choices)}.values()))
+
+    @property
+    def values(self) -> Values:
+        return {key: value for choice in self.choices for key, value in choice.values.items()} | self.given
+
+    @property
+    def plan(self) -> Plan:
+        return self.base.with_recipe(Recipe("draft", self.values))
+
+    def explained(self) -> list[Choice]:
+        """The choices whose outcome the user has left alone, and then the user's own."""
+        standing = [choice for choice in self.choices if next(iter(choice.values)) not in self.given]
+        own = (Choice(key, str(value), "as given", {key: value}) for key, value in self.given.items())
+        return [*standing, *own]
+
+    def as_lines(self) -> str:
+        choices = self.explained()
+        width = max(len(choice.topic) for choice in choices)
+        return "\n".join(f"  {choice.topic:<{width}}  {choice.outcome}: {choice.reason}" for choice in choices)
+
+    def as_yaml(self) -> str:
+        reasons = {next(iter(choice.values)): choice.reason for choice in self.explained()}
+        lines, written, values = [HEADER], set[tuple[str, ...]](), self.values
+        for key in (key for key in DEFAULTS if key in values):
+            *sections, name = key.split(".")
+            for depth, section in enumerate(sections):
+                if (path := tuple(sections[: depth + 1])) not in written:
+                    written.add(path)
+                    lines.append(f"{'  ' * depth}{section}:")
+            comment = f"  # {reasons[key]}" if key in reasons else ""
+            lines.append(f"{'  ' * len(sections)}{name}: {_scalar(values[key])}{comment}")
+        return "\n".join(lines) + "\n"
+
+
+def _scalar(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)

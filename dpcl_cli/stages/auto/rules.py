@@ -1,0 +1,169 @@
+"""The rules of `--recipe auto`: pure functions from the source's fingerprint and the machine to settings.
+
+docs/auto.md gives the evidence for each.
+"""
+
+import math
+from dataclasses import dataclass
+from statistics import median_low
+
+from dpcl_cli.data.prepared.fingerprint import Fingerprint
+from dpcl_cli.recipes import Values, flatten
+
+FEW_CLASSES = 8
+THIN_PIXELS = 5  # about z's stride
+CPU_CROP, GPU_CROP = 224, 448  # whole windows of TinyViT, and whole patches of DINOv2
+MIN_STEPS = 200
+VAL_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Choice:
+    topic: str
+    outcome: str
+    reason: str
+    values: Values
+    """The first is the one that `outcome` states."""
+
+
+def backbone(gpu_bytes: int) -> Choice:
+    if not gpu_bytes:
+        name, reason = "tiny_vit_5m_224", "the strongest network that a CPU trains in minutes"
+    else:
+        name = f"vit_{'base' if gpu_bytes >= 10e9 else 'small'}_patch14_dinov2.lvd142m"
+        reason = f"DINOv2 carries over to other domains, and this size suits {gpu_bytes / 1e9:.0f} GB"
+    return Choice("backbone", f"timm:{name}", reason, {"seg.backbone": f"timm:{name}"})
+
+
+def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool) -> Choice:
+    early, rank = sum(stride <= 8 for stride in strides[:-1]), 32
+    if not is_pretrained:
+        outcome, reason, own = "all layers", "the weights are random", {"lr": 2e-3}
+    elif len(set(strides)) == 1 and has_attention:
+        outcome, reason = "adapters on every block", "they keep what the pretraining knows of other domains"
+        own = {"adapter_rank": rank, "lr": 2e-4, "head_lr_factor": 5}
+    elif has_attention:
+        outcome, reason = f"adapters after stage {early}", "early stages learn the source's look, and cost the most"
+        own = {"adapter_rank": rank, "lr": 2e-3, "frozen_stages": early}
+    else:
+        outcome, reason = f"layers after stage {early}", "early stages learn the source's look, and cost the most"
+        own = {"frozen_stages": early, "lr": 2e-4, "head_lr_factor": 10}
+    shared = {"frozen_statistics": is_pretrained, "optimizer": "adamw", "weight_decay": 0.01}
+    return Choice("training", outcome, reason, flatten({"seg": own | shared}))
+
+
+def crop(data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Choice:
+    side, reason = CPU_CROP, "as much context as a CPU can afford"
+    if is_hurried:
+        side, reason = CPU_CROP // 2, f"a larger one would leave fewer than {MIN_STEPS} steps"
+    elif on_gpu:
+        is_small = min(data.height, data.width) <= 1.5 * CPU_CROP
+        side, reason = (CPU_CROP, "the frames are small") if is_small else (GPU_CROP, "a GPU can afford the context")
+    return Choice("crop", f"{side}×{side}", reason, {"seg.crop.size": side})
+
+
+def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
+    """As small as the thinner classes allow: that gives a crop the most context."""
+    thinner = data.thicknesses[len(data.thicknesses) // 4] if data.thicknesses else math.inf
+    wanted, limit = (12, 2048 * 2048) if on_gpu else (6, 1024 * 2048)
+    factor, reason = min(wanted / thinner, 1), f"the thinner classes are {thinner:.1f} pixels across"
+    reason += f", and need {wanted}" if factor < 1 else ", so nothing can be given away"
+    if factor > (largest := math.sqrt(limit / (data.height * data.width))):
+        factor, reason = largest, "larger frames would be slow to predict"
+    if factor < (smallest := 8 / 7 * crop_side / min(data.height, data.width)):
+        factor, reason = smallest, "the regions are broad, so a frame need only hold a crop"
+        reason = "the frames are smaller than a crop" if factor > 1 else reason
+    height = min(max(round(data.height * factor), 16), 8192)
+    outcome = f"{data.width}×{data.height} to {round(data.width * height / data.height)}×{height}"
+    values = {"height": height, "min_scale": 0.7, "max_scale": 1.5}
+    return Choice("scale", outcome, reason, flatten({"seg.crop": values}))
+
+
+def is_thin(data: Fingerprint, height: int) -> bool:
+    return bool(data.thicknesses) and median_low(data.thicknesses) * height / data.height < THIN_PIXELS
+
+
+def decoder(data: Fingerprint, height: int, on_gpu: bool) -> Choice:
+    values = {"detail_width": 0, "decoder": "pyramid", "decoder_width": 192 if on_gpu else 64}
+    outcome, reason = "at a quarter of the size", f"most classes are over {THIN_PIXELS} pixels across"
+    if is_thin(data, height):
+        outcome, reason = "to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
+        values["detail_width"] = 32
+    return Choice("decoder", outcome, reason, flatten({"seg": values}))
+
+
+def balance(data: Fingerprint, height: int) -> Choice:
+    rarest = f"the rarest class has {min(data.shares):.2%} of the pixels"
+    values = {"class_balance": 0.5, "class_uniform_share": 1, "dice_weight": 1}
+    if min(data.shares) < 0.02 and not is_thin(data, height):
+        return Choice("classes", "Dice, weights, and crops by class", rarest, flatten({"seg": values}))
+    reason = "class weights would thicken thin lines" if is_thin(data, height) else rarest
+    return Choice("classes", "Dice", reason, {"seg.class_balance": 0, "seg.dice_weight": 1})
+
+
+def jitter(data: Fingerprint, height: int) -> Choice:
+    is_fine = bool(data.thicknesses) and data.thicknesses[0] * height / data.height < THIN_PIXELS
+    has_many = len(data.shares) > FEW_CLASSES
+    values = {"noise_variance": 0.0003 if is_fine else 0.005, "hue": 0.05 if has_many else 0.1}
+    reasons = ["noise would drown the thinnest class"] * is_fine + ["colour tells many classes apart"] * has_many
+    outcome = "milder than the paper's" if reasons else "the paper's"
+    reason = ", and ".join(reasons) or "there are few classes, and none is thin"
+    return Choice("jitter", outcome, reason, flatten({"seg.photometric": values}))
+
+
+def contrast(data: Fingerprint, on_gpu: bool) -> Choice:
+    share, outcome, reason = 1.0, "at the paper's weights", f"they help most with few classes, here {len(data.shares)}"
+    if len(data.shares) > FEW_CLASSES:
+        share, outcome = (0.2, "at a fifth of the paper's weights") if on_gpu else (0, "none")
+        effect = "would crowd out the task" if on_gpu else "gain nothing in a short run"
+        reason = f"with {len(data.shares)} classes they {effect}"
+    weights = {"pp_weight": 5 * share, "pc_weight": share, "ic_weight": share, "div_weight": share}
+    return Choice("contrast", outcome, reason, flatten({"seg.contrast": weights | {"head": True, "momentum": 0.95}}))
+
+
+def projector() -> Choice:
+    values = {
+        "seg": {"ssdp": "auto", "projected_crops": False},
+        "ssdp": {"arch": "lite", "width": 16, "blocks": 2, "max_gain": 1.5, "frame_height": 112, "frame_width": 112}
+        | {"lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
+        "styles": {"clusters": 1, "frames": 64},
+        "predict": {"original_share": 0.5},
+    }
+    reason = "it trains in seconds, and gives a second view in the source's colours"
+    return Choice("projector", "lite", reason, flatten(values))
+
+
+def projector_steps(affordable: float, processes: int) -> Choice:
+    steps = min(max(round(affordable), 20), 150)
+    values = {"ssdp.steps": steps, "ssdp.batch_size": max(2, processes)}
+    return Choice("its steps", str(steps), "it learns little after 150, and gets a fiftieth of the time", values)
+
+
+def prediction(data: Fingerprint, height: int) -> Choice:
+    thin = is_thin(data, height)  # the prototypes thin the lines that the classifier draws too wide
+    values = {"height": height, "flip": not thin, "fuse": thin}
+    reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
+    return Choice("prediction", f"at a height of {height}", reason, flatten({"predict": values}))
+
+
+def batch(size: int, reason: str) -> Choice:
+    return Choice("batch", str(size), reason, {"seg.batch_size": size})
+
+
+def crops_that_fit(tried: int, peak_bytes: int, resting_bytes: int, free_bytes: int) -> int:
+    """On one GPU, from the peak with a batch of `tried` and the memory between steps. A power of two, up to 16."""
+    room = (0.8 * free_bytes - resting_bytes) / max(peak_bytes - resting_bytes, 1) * tried
+    return max(min(2 ** int(math.log2(max(room, 1))), 16), tried)
+
+
+def default_minutes(data: Fingerprint, seconds_per_step: float, on_gpu: bool) -> int:
+    """More frames take more steps to learn, though far from in proportion."""
+    steps = max(100 * math.sqrt(data.frames), 500) * (3 if on_gpu else 1)
+    return min(math.ceil(steps * seconds_per_step / 60), 240 if on_gpu else 60)
+
+
+def warm_up(steps: int) -> Choice:
+    start = min(max(steps // 20, 1), 500)
+    contrastive = {"warmup_steps": start, "ramp_steps": steps // 5, "fast_steps": start}
+    values = flatten({"seg": {"lr_ramp_steps": start, "contrast": contrastive}})
+    return Choice("warm-up", f"{start} steps", "a twentieth, so that the new layers do not upset the backbone", values)

@@ -1,0 +1,57 @@
+"""What a plan starts from: a source with a val split, and a backbone whose weights load."""
+
+from contextlib import suppress
+
+from dpcl_cli.config import PAPER_BACKBONES
+from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.prepared.holdout import lacks_a_split
+from dpcl_cli.engine.weights.networks import build_trunk, weights_file
+from dpcl_cli.errors import DpclError
+from dpcl_cli.models.trunks import Trunk
+from dpcl_cli.stages.auto import rules
+from dpcl_cli.stages.auto.draft import Draft
+from dpcl_cli.stages.auto.rules import Choice
+from dpcl_cli.stages.shared.plan import source_name
+
+# Those that a weights file is tried in, the cheapest first.
+KNOWN_BACKBONES = (
+    *("timm:tiny_vit_5m_224", "timm:tf_efficientnet_lite0", *PAPER_BACKBONES),
+    *(f"timm:vit_{size}_patch14_dinov2.lvd142m" for size in ("small", "base")),
+)
+
+
+def choose_source(draft: Draft) -> Draft:
+    run = draft.base.run
+    name = source_name(run, draft.plan.settings) or next(iter(run.datasets()), None)
+    if name is None:
+        raise DpclError(f"The run {run.path} has no dataset to plan for. Add one with `dpcl prepare folder PATH`.")
+    reason = "the first dataset" + " with a train split" * (source_name(run, draft.plan.settings) is not None)
+    draft = draft.choosing(Choice("source", name, reason, {"source": name}))
+    if name in run.datasets() and lacks_a_split(open_dataset(run, name)):
+        outcome, values = f"{rules.VAL_SHARE:.0%} of the frames", {"val_share": rules.VAL_SHARE}
+        return draft.choosing(Choice("validation", outcome, "the source has only one split", values))
+    return draft
+
+
+def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
+    draft = draft.choosing(rules.backbone(gpu_bytes))
+    trunk, file = None, weights_file(draft.plan.settings.seg)
+    if file and "seg.backbone" not in draft.given:
+        for name in KNOWN_BACKBONES:
+            draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
+            with suppress(DpclError):
+                trunk = _trunk(draft)
+                break
+        else:
+            raise DpclError(
+                f"{file} is damaged, or fits none of {', '.join(KNOWN_BACKBONES)}. Name its network with --backbone."
+            )
+    trunk = trunk or _trunk(draft)
+    has_attention = any("attn" in name for name, _ in trunk.named_modules())
+    is_pretrained = draft.plan.settings.seg.weights.lower() != "none"
+    return draft.choosing(rules.tuning(trunk.strides, has_attention, is_pretrained))
+
+
+def _trunk(draft: Draft) -> Trunk:
+    settings = draft.plan.with_overrides({"seg.crop.size": rules.CPU_CROP, "seg.decoder": "pyramid"}).settings
+    return build_trunk(settings.seg, True)

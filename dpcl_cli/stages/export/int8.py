@@ -1,0 +1,76 @@
+"""An export in int8: calibrated on the source's training frames, and scored on its val split."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+
+from dpcl_cli.data.files.images import resize_image, resize_label
+from dpcl_cli.data.prepared.dataset import Frame, evenly_spread, open_dataset
+from dpcl_cli.data.prepared.holdout import with_val_split
+from dpcl_cli.engine.inference.scoring import Target
+from dpcl_cli.engine.onnx.agreement import open_session
+from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
+from dpcl_cli.engine.onnx.narrowing import to_int8
+from dpcl_cli.errors import DpclError
+from dpcl_cli.method.metrics import confusion_matrix
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.shared.plan import source_name
+
+CALIBRATION_FRAMES, SCORED_FRAMES = 16, 200
+
+
+@dataclass(frozen=True)
+class Calibration:
+    target: Target
+    size: tuple[int, int] | None
+    training: list[Frame]
+    scored: list[Frame]
+
+    @classmethod
+    def of(cls, model: TrainedModel, size: tuple[int, int] | None) -> "Calibration":
+        plan, recorded = model.plan, model.segmenter.record["inputs"].get("source", {})
+        name = plan.overrides.get("source") or recorded.get("dataset") or source_name(plan.run, plan.settings)
+        if name is None:
+            raise DpclError("--int8 needs the source's frames. Add them with `dpcl prepare`.")
+        source = with_val_split(open_dataset(plan.run, str(name)), recorded.get("val_share", 0))
+        training = evenly_spread(source.training_frames(), CALIBRATION_FRAMES)
+        scored = evenly_spread(source.scoring_frames(), plan.settings.evaluate.limit or SCORED_FRAMES)
+        source.check_unchanged(training + scored)
+        return cls(Target(source, model.palette, model.depth, "full"), size, training, scored)
+
+    def quantise(self, graph: ir.Model, done: Callable[[], object]) -> ir.Model:
+        def read(frame: Frame) -> np.ndarray:
+            done()
+            return self._fitted(self.target.dataset.read_image(frame, self.target.depth))
+
+        return to_int8(graph, map(read, self.training))
+
+    def compare(self, in_float: bytes, in_int8: bytes, done: Callable[[], object]) -> dict[str, Any]:
+        """The two take turns at each frame, so that their times are alike in all else."""
+        sessions, count = [open_session(in_float), open_session(in_int8)], len(self.target.classes)
+        confusions, seconds = np.zeros((2, count, count), np.int64), np.zeros((2, len(self.scored)))
+        for place, (image, truth) in enumerate(map(self.target.read, self.scored)):
+            feed = {INPUT: self._fitted(image)}
+            for side, session in enumerate(sessions):
+                began = time.perf_counter()
+                (classes,) = session.run(OUTPUTS[:1], feed)
+                seconds[side, place] = time.perf_counter() - began
+                confusions[side] += confusion_matrix(truth, resize_label(classes, truth.shape), count)
+            done()
+        (before, after), (slow, fast) = map(self.target.miou, confusions), map(median, seconds.tolist())
+        scores = {
+            "miou": after,
+            "float_miou": before,
+            "miou_loss": before - after,
+            "seconds": fast,
+            "float_seconds": slow,
+        }
+        return {"dataset": self.target.dataset.name, "frames": len(self.scored), **scores}
+
+    def _fitted(self, image: np.ndarray) -> np.ndarray:
+        return resize_image(image, self.size) if self.size else image
