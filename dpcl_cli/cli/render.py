@@ -138,7 +138,7 @@ def images(results: Document) -> None:
         print(f"… and {more:,} more; --json lists them all.")
     for video in results.get("videos", ()):
         outputs = ", ".join(video[role] for role in ("output", "overlay") if role in video)
-        print(f"{video['input']} → {outputs} ({video['frames']:,} frames)")
+        print(f"{video['input']} → {outputs} (frames: {video['frames']:,})")
 
 
 def status(state: Document) -> None:

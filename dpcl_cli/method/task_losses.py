@@ -36,8 +36,10 @@ class _SoftmaxSummary(torch.autograd.Function):
         return gradient.scatter_add_(1, classes, of_labels), None, None
 
 
-def task_losses(logits: Tensor, labels: Tensor, class_weights: Tensor, align_corners: bool) -> tuple[Tensor, Tensor]:
-    """The cross-entropy's weighted mean; and one minus the batch's soft Dice overlap, over the classes that occur.
+def task_losses(
+    logits: Tensor, labels: Tensor, class_weights: Tensor, align_corners: bool, with_dice: bool = False
+) -> dict[str, Tensor]:
+    """`ce` is the weighted mean. `dice` is one minus the batch's soft overlap, averaged over the classes that occur.
 
     The logits are first resized to the labels.
     """
@@ -50,11 +52,12 @@ def task_losses(logits: Tensor, labels: Tensor, class_weights: Tensor, align_cor
     ]
     log_probabilities, predicted = torch.cat([own for own, _ in summaries]), sum(totals for _, totals in summaries)
 
-    def by_class(values: Tensor) -> Tensor:
-        return values.new_zeros(len(labels), 1, class_count).scatter_add(2, classes, values * counted).sum((0, 1))
-
-    truth = by_class(counted)
     weights = F.pad(class_weights, (0, 1)).take(labels.clamp_max(class_count))
-    cross_entropy = -(weights * log_probabilities).sum() / weights.sum().clamp_min(1e-12)
-    overlap = 2 * by_class(log_probabilities.exp()) / (predicted + truth).clamp_min(1)
-    return cross_entropy, masked_mean(1 - overlap, truth > 0)
+    terms = {"ce": -(weights * log_probabilities).sum() / weights.sum().clamp_min(1e-12)}
+    if with_dice:
+        zeros = logits.new_zeros(len(labels), 1, class_count)
+        hits, truth = (
+            zeros.scatter_add(2, classes, part).sum((0, 1)) for part in (log_probabilities.exp() * counted, counted)
+        )
+        terms["dice"] = masked_mean(1 - 2 * hits / (predicted + truth).clamp_min(1), truth > 0)
+    return terms

@@ -97,7 +97,8 @@ def _pairs(network: nn.Module, image: Tensor) -> Iterator[tuple[str, str]]:
     convs = {layer.weight: name for name, layer in network.named_modules() if _is_plain_conv(layer)}
     norms = {layer.running_mean: name for name, layer in network.named_modules() if _is_batch_norm(layer)}
     with torch.no_grad(), _Flow() as flow:
-        network(image)
+        results = network(image)
+    flow.reads.update(_tensors_in(results))
     for output, mean in flow.normed:
         weight = flow.weight_of[output]
         # Neither may serve anything else.

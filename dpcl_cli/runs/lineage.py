@@ -41,7 +41,7 @@ def _copy(run: Run, original: Version, **copied: Version) -> Version:
     for stage in STAGES:
         if upstream := original.upstream(stage):
             inputs[stage] = (copied.get(stage) or _borrow(run, upstream)).reference
-    notes = {key: record[key] for key in ("recipe", "seed", "blueprint") if key in record}
+    notes = {key: record[key] for key in ("recipe", "seed", "blueprint", "held_out") if key in record}
     with claim(run, original.stage, record["settings"], inputs, **notes) as copy:
         if not copy.finished:
             for file in original.path.rglob("*"):

@@ -13,17 +13,17 @@ class SavedPlan:
     name: str
     """Of its file in the run, and so of the recipe."""
     request: dict[str, Any]
-    """The options that shaped it."""
-    source: str
+    """The source, and the options that shaped it."""
     source_hash: str
+    device: str
     seg: dict[str, Any]
     """The segmenter's settings as they were planned. Only these are held to `seg_seconds`."""
     seg_seconds: float | None
 
 
-def saved_plans(run: Run) -> list[SavedPlan]:
-    """Oldest first. Deleting a plan's file withdraws it."""
-    return [SavedPlan(**record) for record in run.noted("plans", []) if (run.path / record["name"]).is_file()]
+def saved_plans(run: Run) -> dict[str, SavedPlan]:
+    """By name, oldest first. Deleting a plan's file withdraws it."""
+    return {each["name"]: SavedPlan(**each) for each in run.noted("plans", []) if (run.path / each["name"]).is_file()}
 
 
 def unused_name(run: Run) -> str:
@@ -38,5 +38,5 @@ def save_plan(run: Run, plan: SavedPlan, text: str) -> None:
     run.note("plans", [*run.noted("plans", []), asdict(plan)])
 
 
-def is_plan(run: Run, recipe_name: str) -> bool:
-    return any(record["name"] == recipe_name for record in run.noted("plans", []))
+def remembers_auto(run: Run) -> bool:
+    return "auto" in (run.recipe or {}).get("builtins", ())

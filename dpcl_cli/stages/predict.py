@@ -1,5 +1,6 @@
 """Class maps and overlays for the user's own images and videos."""
 
+import signal
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
-from dpcl_cli.errors import DpclError
+from dpcl_cli.errors import DpclError, Stopped
 from dpcl_cli.stages.choosing.segmenter_version import choose_model
 from dpcl_cli.stages.shared.image_jobs import (
     ImageJob,
@@ -20,6 +21,7 @@ from dpcl_cli.stages.shared.image_jobs import (
     plan_jobs,
     process_jobs,
     skipped,
+    unwritten,
 )
 from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.shared.video_jobs import segment_video
@@ -68,6 +70,11 @@ def predict(
             videos.append(segment_video(job, predictor, tta, model.palette, every, write_classes))
         except UnusableFile as error:
             results["failed"].append(skipped(job, str(error)))
+        except OSError as error:
+            results["failed"].append(unwritten(job, error))
+        except KeyboardInterrupt as stop:
+            message = f"Stopped. Finished results are intact, but {job.input} would start again from its first frame."
+            raise Stopped(message, getattr(stop, "signal_number", signal.SIGINT)) from None
     legend = dict(zip(model.classes, ids.tolist(), strict=True))
     return {"seg": model.segmenter.name, "class_ids": legend, **results, "videos": videos}
 

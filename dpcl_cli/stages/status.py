@@ -5,7 +5,7 @@ from typing import Any
 
 from dpcl_cli.runs.lineage import styles_of
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.saved_plans import is_plan
+from dpcl_cli.runs.saved_plans import remembers_auto
 from dpcl_cli.runs.versions import CHECKPOINTS, STAGES, Version, all_versions, finished_versions
 
 
@@ -66,7 +66,7 @@ def _next_arguments(run: Run, datasets: dict[str, Any]) -> list[str]:
         return ["evaluate"] if datasets and not scored else ["report"] if scored else ["predict", "IMAGE"]
     if wants_a_plan(run):
         return ["run", "--recipe", "auto", "--minutes", "10"]
-    if (run.recipe or {}).get("name") == "auto" or is_plan(run, (run.recipe or {}).get("name", "")):
+    if remembers_auto(run):
         return ["run"]
     if not any(dataset["splits"].get("train") for dataset in datasets.values()):
         return ["prepare", "KIND", "PATH"]

@@ -1,5 +1,7 @@
 """Training the segmenter."""
 
+from typing import Any
+
 import numpy as np
 
 from dpcl_cli.config import Tta
@@ -10,6 +12,7 @@ from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.recipes import AUTO
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.saved_plans import saved_plans
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
@@ -29,7 +32,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
     source = open_source(plan, with_val=True)
     warn_of_sizes(plan, "seg", source)
     fresh = initial_segmenter(plan, source)  # first, so that missing weights are noticed before a projector is trained
-    facts = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
+    facts: dict[str, Any] = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
+    facts |= {"held_out": source.held_out} if source.held_out else {}
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
     identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
@@ -61,8 +65,8 @@ def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]
 
 def _budget(plan: Plan) -> float | None:
     """A plan that was edited takes the steps that it states, as any recipe does."""
-    own = (saved for saved in saved_plans(plan.run) if saved.name == plan.recipe.name)
-    return next((saved.seg_seconds for saved in own if saved.seg == plan.paced_settings), None)
+    saved = saved_plans(plan.run).get(plan.recipe.name) if AUTO in plan.recipe.builtins else None
+    return saved.seg_seconds if saved and saved.seg == plan.paced_settings else None
 
 
 def _validate(

@@ -37,8 +37,14 @@ class Shortcut(nn.Sequential):
         return self[1](y := self[0](x)) + y
 
 
-def test_a_convolution_that_something_else_reads_keeps_its_norm():
-    fold_batch_norms(network := Shortcut(nn.Conv2d(3, 3, 1), nn.BatchNorm2d(3)).eval(), torch.zeros(1, 3, 4, 4))
+class Tapped(nn.Sequential):
+    def forward(self, x):
+        return [y := self[0](x), self[1](y)]
+
+
+@pytest.mark.parametrize("kind", [Shortcut, Tapped])
+def test_a_convolution_that_something_else_reads_keeps_its_norm(kind):
+    fold_batch_norms(network := kind(nn.Conv2d(3, 3, 1), nn.BatchNorm2d(3)).eval(), torch.zeros(1, 3, 4, 4))
     assert norms_in(network) == 1
 
 

@@ -126,9 +126,9 @@ def test_task_losses_and_their_gradients_are_those_of_the_formulas(size, align_c
         for k in labels[labelled].unique()
     ]
     expected = F.cross_entropy(upsampled, labels, weights, ignore_index=255), 1 - torch.stack(overlaps).mean()
-    ours = task.task_losses(logits, labels, weights, align_corners)
+    ours = tuple(task.task_losses(logits, labels, weights, align_corners, True).values())
     torch.testing.assert_close(ours, expected)
     torch.testing.assert_close(
         *(torch.autograd.grad(sum(both[: 1 + dice_weight]), logits) for both in (ours, expected))
     )
-    assert task.task_losses(logits, torch.full_like(labels, 255), weights, align_corners) == (0, 0)
+    assert task.task_losses(logits, torch.full_like(labels, 255), weights, align_corners, True) == {"ce": 0, "dice": 0}

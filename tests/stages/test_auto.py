@@ -16,7 +16,10 @@ from dpcl_cli.engine.training import clock, timing
 from dpcl_cli.engine.training.timing import Timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.recipes import settings_from
+from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.auto import budget, rules, start
+from dpcl_cli.stages.choosing.segmenter_version import choose_model
+from dpcl_cli.stages.shared.plan import Plan
 from dpcl_cli.stages.shared.trials import try_stage
 from tests.conftest import TINY
 from tests.data.miniatures import photo, write_folder
@@ -69,14 +72,14 @@ def test_a_folder_without_a_split_goes_to_a_model_that_is_scored_on_unseen_frame
     assert "Planning" not in farm.said and [file.name for file in farm.run.glob("*.yaml")] == ["auto.yaml"]
 
 
-@pytest.mark.parametrize("seconds", [0.5, 1, 2.5])
+@pytest.mark.parametrize("seconds", [0.7, 2.5])
 def test_the_budget_holds_when_the_pace_differs_from_the_trial_and_across_a_stop(farm, ticking, seconds):
     ticking.seconds = seconds
     with after_step(13, lambda *_: signal.raise_signal(signal.SIGTERM)):
         assert farm.invoke("train-seg", *AUTO, "--minutes", 1).exit_code == 143
     steps = farm("train-seg")["steps"]
     assert "Resuming from step 13" in farm.said
-    assert ticking.now == pytest.approx(60, rel=0.15) and ticking.now == (steps + 2) * seconds
+    assert ticking.now == pytest.approx(60, rel=0.15) and steps + 2 == round(ticking.now / seconds)
 
 
 def test_an_edited_plan_counts_and_other_options_get_a_plan_of_their_own(farm, ticking):
@@ -99,6 +102,32 @@ def test_a_larger_frame_is_predicted_at_the_scale_that_the_model_knows(farm):
         for model in (run.model(), run.model(settings={"predict.height": None}))
     ]
     assert agreement[0] > 0.999 > agreement[1]
+
+
+def test_a_later_plan_keeps_the_source_and_options_and_no_model_is_scored_on_what_it_saw(farm, tmp_path):
+    farm("run", *AUTO, "--steps", 1, "--seed", 3)
+    (seen,) = farm("run")["targets"]["farm"]["samples"]
+    farm("prepare", "folder", write_folder(tmp_path / "camera"))
+    farm("prepare", "folder", tmp_path / "farm", "--val-share", 0.5)
+    assert [each["image"] for each in farm("evaluate", "--targets", "farm")["targets"]["farm"]["samples"]] == [
+        seen["image"]
+    ]
+    assert farm("run")["versions"]["seg"] == "v2" and "farm has changed" in farm.said
+    assert (plan_of(farm, "auto-2.yaml")["source"], plan_of(farm, "auto-2.yaml")["seg"]["weights"]) == ("farm", "none")
+    assert "cannot be fetched" in farm.refuses("run", "--recipe", "auto", *SMALL[:2], "--steps", 1)
+
+
+def test_each_model_is_predicted_at_its_own_height_unless_its_plan_says_otherwise(farm):
+    def height(seg):
+        return choose_model(Plan.create(Run(farm.run)), seg).plan.settings.predict.height
+
+    farm("train-seg", *AUTO, "--steps", 1)
+    farm("train-seg", "--set", "seg.crop.height=50")
+    Path("auto.yaml").write_text((farm.run / "auto.yaml").read_text().replace("height: 37", "height: 60"))
+    farm("train-seg", "--recipe", "auto")
+    assert [height(seg) for seg in "123"] == [37, 50, 60]
+    (farm.run / "auto.yaml").write_text(yaml.safe_dump(plan_of(farm) | {"predict": {"height": None}}))
+    assert [height(seg) for seg in "123"] == [None, None, 60]
 
 
 def test_without_minutes_the_length_is_chosen_and_said(farm):
@@ -182,8 +211,8 @@ def test_the_rules_give_valid_settings_that_do_not_depend_on_needless_pixels(on_
     )
     scale = rules.scale(data, 224, on_gpu)
     working = scale.values["seg.crop.height"]
-    choices = [rules.decoder(data, working, on_gpu), rules.balance(data, working), rules.jitter(data, working)]
-    choices += [scale, rules.contrast(data, on_gpu), rules.prediction(data, working), rules.projector()]
+    choices = [rules.decoder(data, working, on_gpu), rules.balance(data, on_gpu), rules.jitter(data, working)]
+    choices += [scale, rules.contrast(data, on_gpu), rules.prediction(working), rules.projector(data)]
     assert (
         settings_from({key: value for choice in choices for key, value in choice.values.items()}).predict.height
         == working

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from dpcl_cli.recipes import builtin_recipes, load_recipe, settings_from
+from dpcl_cli.recipes import BUILTIN_FILES, load_recipe, settings_from
 from dpcl_cli.stages.shared.paper_scores import MIOU
 from tests.conftest import TINY
 from tests.data.miniatures import write_cityscapes, write_gtav
@@ -29,8 +29,8 @@ def test_paper_recipes_hold_the_releases_values(name):
 
 
 def test_built_in_recipes_are_valid_and_distinct_and_cover_the_papers_figures():
-    assert len({settings_from(load_recipe(name).values) for name in builtin_recipes()}) == len(builtin_recipes())
-    assert {name for name in builtin_recipes() if "gtav-resnet50" in load_recipe(name).builtins} == MIOU.keys()
+    assert len({settings_from(load_recipe(name).values) for name in BUILTIN_FILES}) == len(BUILTIN_FILES)
+    assert {name for name in BUILTIN_FILES if "gtav-resnet50" in load_recipe(name).builtins} == MIOU.keys()
 
 
 def test_the_source_and_backbone_pick_the_papers_row(dpcl, tmp_path):

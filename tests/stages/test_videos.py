@@ -111,3 +111,26 @@ def test_on_a_gpu_frames_of_one_size_go_together(trained, monkeypatch):
     assert (sizes, len(result["images"]), result["videos"][0]["frames"]) == ([2, 1, 1, 5, 5, 2], 4, 12)
     assert trained("evaluate", "--limit", 99)["mean_miou"] == pytest.approx(expected, abs=0.05)
     assert sizes[6:] == [4, 1]
+
+
+@pytest.mark.parametrize(("rate", "every"), [(10, 5), (10, 10**6), (Fraction(1, 3600), 1)])
+def test_the_overlay_lasts_as_long_as_the_input(trained, rate, every):
+    (video,) = trained("predict", write_clip("a.mov", FRAMES[:6], rate), "--every", every)["videos"]
+    with av.open(video["overlay"]) as container:
+        assert container.duration / av.time_base == pytest.approx(6 / rate, rel=0.02)
+
+
+def test_joined_recordings_play_on_and_a_cut_in_them_is_noticed(trained):
+    parts = [Path(write_clip("a.ts", times=range(first, first + 12))).read_bytes() for first in (1000, 0)]
+    Path("a.ts").write_bytes(b"".join(parts))
+    Path("b.ts").write_bytes(parts[0][:-300])
+    whole, cut = trained("predict", "a.ts", "b.ts")["videos"]
+    assert [time for time, _ in frames_of(whole["overlay"])] == pytest.approx(np.arange(24) / 10)
+    assert (whole["damaged"], cut["damaged"]) == (False, True)
+
+
+def test_a_name_too_long_for_its_result_stops_no_other(trained):
+    result = trained.invoke(
+        "predict", write_clip("a" * 250 + ".mp4", FRAMES[:1]), write_clip("b.mp4", FRAMES[:1]), "--json"
+    )
+    assert [len(json.loads(result.stdout)[key]) for key in ("failed", "videos")] == [1, 1]

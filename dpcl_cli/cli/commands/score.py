@@ -32,11 +32,12 @@ def run(
     ssdp: options.SsdpOrNone = None,
     targets: options.Targets = None,
     tta: options.Tta = None,
+    steps: options.Steps = None,
     minutes: options.Minutes = None,
 ) -> None:
     """Run every stage of a recipe, skipping what is done."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
-    plan = shared.plan({**flags, "evaluate.targets": targets, "tta.mode": tta})
+    plan = shared.plan({**flags, "seg.steps": steps, "evaluate.targets": targets, "tta.mode": tta})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.pipeline import run_pipeline
 

@@ -16,7 +16,8 @@ from dpcl_cli.runs.files import atomic_path
 
 MAX_SIDE = 8192
 DEFAULT_RATE = Fraction(25)
-BT709 = 1
+MAX_GAP_SECONDS = 10
+BT709, TS_DISCONT = 1, 0x200  # FFmpeg's
 # A playlist under a video's name could otherwise have FFmpeg open other files, or addresses.
 ONLY_THIS_FILE = {"protocol_whitelist": "none"}
 
@@ -41,25 +42,41 @@ class Video:
             raise UnusableFile(path, f"its frames have a side above the limit of {MAX_SIDE:,}", "Scale it down.")
         self.rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
         self.pixel_aspect = stream.sample_aspect_ratio or Fraction(1)
-        self.stated_frames = stream.frames or round((container.duration or 0) / av.time_base * self.rate)
-        self.is_damaged = False
-        """Known once the frames have been read."""
+        seconds = stream.duration * stream.time_base if stream.duration and stream.time_base else self._stated_seconds()
+        self._may_jump = bool(container.format.flags & TS_DISCONT)
+        self.stated_frames = stream.frames or (0 if self._may_jump else round(seconds * self.rate))
+        self.is_damaged, self.seconds = _ends_within_a_packet(path, container), Fraction(0)
+        """Both are as far as the frames have been read."""
 
     def frames(self, every: int) -> Iterator[VideoFrame]:
-        origin, time, size = None, -1 / self.rate, None
-        for number, frame in enumerate(self._decoded()):
-            stamp = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
-            origin = stamp if number == 0 else origin
-            stated = None if stamp is None or origin is None else stamp - origin
-            time = stated if stated is not None and stated > time else time + 1 / self.rate
+        size = None
+        for number, (time, frame) in enumerate(self._timed()):
             if number == 0 and (orientation := _orientation(frame)) >= 5:
                 self.pixel_aspect = 1 / self.pixel_aspect
             if number % every == 0:
-                pixels = orient(np.ascontiguousarray(frame.to_ndarray(format="rgb24")), orientation)
+                pixels = orient(self._to_rgb(frame), orientation)
                 size = size or pixels.shape[:2]
                 yield VideoFrame(number, time, resize_image(pixels, size))
         if size is None:
             raise UnusableFile(self.path, "it holds no whole frame")
+
+    def _to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
+        try:
+            return np.ascontiguousarray(frame.to_ndarray(format="rgb24"))
+        except av.FFmpegError:
+            raise UnusableFile(self.path, "its colours cannot be read as RGB", "Convert it to BT.709.") from None
+
+    def _timed(self) -> Iterator[tuple[Fraction, av.VideoFrame]]:
+        """A stamp that is missing, goes back, or jumps where recordings were joined, counts as one frame's time."""
+        time, last = -1 / self.rate, None
+        has_stamps = self._container.format.name != "avi" or not self._stream.codec_context.has_b_frames
+        for frame in self._decoded():
+            stamp = frame.pts * frame.time_base if has_stamps and frame.pts is not None and frame.time_base else None
+            step = 0 if stamp is None or last is None else stamp - last
+            time += 1 / self.rate if step <= 0 or (self._may_jump and step > MAX_GAP_SECONDS) else step
+            last, self.seconds = stamp, time + 1 / self.rate
+            self.is_damaged |= frame.is_corrupt
+            yield time, frame
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
         """Past any damaged packet, to where the file ends."""
@@ -69,12 +86,13 @@ class Video:
                 if (stamp := packet.dts if packet.pts is None else packet.pts) is not None and packet.time_base:
                     reached = max(reached, (stamp + (packet.duration or 0)) * packet.time_base)
                 if packet.stream is self._stream and packet.size:
-                    self.is_damaged |= packet.is_corrupt
+                    self.is_damaged |= packet.is_corrupt and not self._may_jump  # where a join counts as that
                     yield from self._decode(packet)
         except av.FFmpegError:
             self.is_damaged = True
         yield from self._decode(None)
-        self.is_damaged |= reached < self._stated_seconds() - max(2 / self.rate, Fraction(1, 10))
+        if not self._may_jump:
+            self.is_damaged |= reached < self._stated_seconds() - max(2 / self.rate, Fraction(1, 10))
 
     def _decode(self, packet: Any) -> list[av.VideoFrame]:
         try:
@@ -90,6 +108,11 @@ class Video:
         if self._container.format.name == "avi":  # whose duration FFmpeg shortens to fit the file
             return self._stream.frames * (self._stream.time_base or Fraction(0))
         return Fraction(self._container.duration or 0, av.time_base)
+
+
+def _ends_within_a_packet(path: Path, container: InputContainer) -> bool:
+    """A transport stream states no length, but its packets have one size."""
+    return container.format.name == "mpegts" and all(path.stat().st_size % size for size in (188, 192, 204))
 
 
 def _orientation(frame: av.VideoFrame) -> int:
@@ -156,17 +179,18 @@ class VideoWriter:
 
     def _mux(self, frame: av.VideoFrame | None) -> None:
         for packet in self._stream.encode(frame):
-            packet.duration = round(1 / self._rate / packet.time_base)  # which counts only for the last frame
+            left = self._source.seconds - packet.pts * packet.time_base  # a duration counts only for the last frame
+            packet.duration = max(round(min(1 / self._rate, left) / packet.time_base), 1)
             self._container.mux(packet)
 
     def _begin(self, height: int, width: int) -> Any:
         stream = self._container.add_stream(
-            "libx264", self._rate.limit_denominator(10**5), {"crf": "20", "preset": "veryfast"}
+            "libx264", max(self._rate, Fraction(1)).limit_denominator(10**5), {"crf": "20", "preset": "veryfast"}
         )
         stream.height, stream.width, stream.pix_fmt = height, width, "yuv420p"
         codec = stream.codec_context
         # Ticks that divide a regular frame's time, and are fine enough for an irregular one's.
-        per_second = self._source.rate.limit_denominator(1001).numerator
+        per_second = max(self._source.rate.limit_denominator(1001).numerator, 1)
         codec.time_base = Fraction(1, per_second * -(-10_000 // per_second))
         codec.sample_aspect_ratio = self._source.pixel_aspect
         codec.colorspace = codec.color_primaries = codec.color_trc = BT709
@@ -178,7 +202,10 @@ def write_video(path: Path, source: Video, every: int) -> Iterator[VideoWriter]:
     options = {"movflags": "+faststart"}  # the index first, so that it plays while it loads
     with atomic_path(path) as partial:
         partial.touch()  # so that a bad folder is found before the work
-        with av.open(str(partial.absolute()), "w", "mp4", container_options=options) as container:
-            container.metadata["comment"] = MARK
-            yield (writer := VideoWriter(container, source, every))
-            writer.finish()
+        try:
+            with av.open(str(partial.absolute()), "w", "mp4", container_options=options) as container:
+                container.metadata["comment"] = MARK
+                yield (writer := VideoWriter(container, source, every))
+                writer.finish()
+        except av.FFmpegError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None

@@ -69,7 +69,7 @@ class Dataset:
     run: Run = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
     departures: tuple[str, ...] = ()  # from the paper's use of a benchmark dataset, such as "a held-out split"
-    val_share: float = 0  # that was held out after it had been prepared
+    held_out: list[str] | None = field(default=None, repr=False)  # the images that a training has set aside
 
     def training_frames(self) -> list[Frame]:
         if frames := self.splits.get("train"):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dpcl_cli.data.files.folders import plain_name
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.dataset import Dataset, Frame
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import hash_json
 
@@ -32,6 +32,20 @@ def with_val_split(dataset: Dataset, share: float) -> Dataset:
     if len(frames) < 2:
         raise DpclError(f"{dataset.name} has one frame, and training with validation takes two. Add labelled frames.")
     held = held_names((frame.image for frame in frames), share)
-    splits = {name: [each for each in frames if (each.image in held) == (name == "val")] for name in ("train", "val")}
     places = [place for place, frame in enumerate(frames) if frame.image in held]
-    return replace(dataset, splits=splits, hash=hash_json([dataset.hash, places]), val_share=share)
+    return replace(_divided(dataset, frames, held), hash=hash_json([dataset.hash, places]))
+
+
+def as_trained(dataset: Dataset, held_out: list[str] | None) -> Dataset:
+    """Its val split is what a training held out, however it has grown or been split since."""
+    if not held_out:
+        return dataset
+    frames = [frame for split in dataset.splits.values() for frame in split]
+    if not (divided := _divided(dataset, frames, set(held_out))).splits["val"]:
+        raise DpclError(f"{dataset.name} has none of the frames that this model held out. Train it again.")
+    return replace(divided, hash=hash_json([dataset.hash, divided.held_out]))
+
+
+def _divided(dataset: Dataset, frames: list[Frame], held: set[str]) -> Dataset:
+    splits = {name: [each for each in frames if (each.image in held) == (name == "val")] for name in ("train", "val")}
+    return replace(dataset, splits=splits, held_out=[frame.image for frame in splits["val"]])

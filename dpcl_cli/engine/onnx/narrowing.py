@@ -94,7 +94,7 @@ def _gains_from_int8(node: ir.Node) -> bool:
     """Not attention's products, which have no weights, nor a layer on the image itself, where rounding shows most."""
     if node.op_type in INT8_BETWEEN:
         return True
-    weight = node.inputs[1] and ir.convenience.get_const_tensor(node.inputs[1])
+    weight = ir.convenience.get_const_tensor(node.inputs[1]) if node.inputs[1] else None
     return weight is not None and (node.op_type != "Conv" or weight.numpy().shape[1] != 3)
 
 

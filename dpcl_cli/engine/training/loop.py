@@ -26,6 +26,7 @@ from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
 
+CORRECT_EVERY = 10
 SHOWN = ("loss", "val_miou", "samples_per_second", "data_wait")
 
 
@@ -112,7 +113,8 @@ class TrainingLoop:
         clock, steps = self.clock, self.trainer.steps
         if warning := clock.warning(self.section, self.step, steps, self.world.compute.device.type == "cuda"):
             say(warning)
-        if clock.budget and not self.unlogged:  # the host has just waited for the device
+        if clock.budget and self.step % CORRECT_EVERY == 0:
+            self._flush()  # whose rates are by the old total
             self.trainer.steps = self.bar.total = self.world.on_main(lambda: clock.fitting_steps(self.step, steps))
 
     def _next_batch(self, samples: Iterator[Sample], signals: list[int], stop: int) -> Batch | None:

@@ -92,14 +92,12 @@ class SegmenterObjective:
             z, logits, aux_logits = forward(image)
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
-        (cross_entropy, dice), (aux, _) = (
-            task_losses(scores.float(), truth, self.class_weights, self.network.align_corners)
-            for scores, truth in ((logits, labels), (aux_logits, aux_labels))
-        )
-        terms = {"ce": cross_entropy, "aux": aux}
+        weights, aligned = self.class_weights, self.network.align_corners
+        terms = task_losses(logits.float(), labels, weights, aligned, with_dice=bool(self.settings.dice_weight))
+        terms["aux"] = task_losses(aux_logits.float(), aux_labels, weights, aligned)["ce"]
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
-        if self.settings.dice_weight:
-            terms["dice"], total = dice, total + self.settings.dice_weight * dice
+        if "dice" in terms:
+            total = total + self.settings.dice_weight * terms["dice"]
         if self.settings.contrast.enabled and step >= self.warmup_steps:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)

@@ -1,79 +1,99 @@
 """`--recipe auto`: a recipe planned from the data, the machine and the time. `rules.py` holds the choices."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.recipes import AUTO, Recipe, Values, load_recipe, values_of
+from dpcl_cli.recipes import AUTO, Recipe, Values, values_of
 from dpcl_cli.runs.saved_plans import SavedPlan, save_plan, saved_plans, unused_name
 from dpcl_cli.stages.auto import budget, rules
 from dpcl_cli.stages.auto.draft import Draft
-from dpcl_cli.stages.auto.start import choose_backbone, choose_source
+from dpcl_cli.stages.auto.start import choose_backbone, choose_source, first_source
 from dpcl_cli.stages.choosing.source_dataset import open_source
 from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.shared.planned_recipes import load_plan
 
 SHAPING = ("source", "val_share", "ssdp.", "styles.", "seg.")
-MAX_MINUTES = 100_000
-KEPT = (*SHAPING, "predict.", "tta.")
+KEPT = (*SHAPING, "seed", "predict.", "tta.")
+FOUNDING = ("source", "minutes", "seg.backbone", "seg.weights")  # no plan can be bent to another of these
 CURES = ("ssdp.accumulate", "seg.accumulate")  # for a lack of memory, which must not cost an unfinished training
+MAX_MINUTES = 100_000
 
 
 def planned(plan: Plan, minutes: float | None = None, save: bool = True) -> Plan:
     """Under `auto`, the run's plan for these options, made now if it has none. Any other recipe stays as it is."""
-    if not plan.is_auto:
-        if minutes is not None:
-            raise DpclError("--minutes goes with --recipe auto. Add that, or give this recipe's length in steps.")
-        return plan
+    if minutes is not None and not plan.is_auto:
+        raise DpclError("--minutes goes with --recipe auto. Add that, or give this recipe's length in steps.")
     if minutes is not None and not 0 < minutes <= MAX_MINUTES:
         raise DpclError(f"--minutes cannot be {minutes:g}. Give a time above 0 and up to {MAX_MINUTES:,}.")
-    given = _given(plan)
-    request = {key: value for key, value in given.items() if key.startswith(SHAPING) and key not in CURES}
-    request |= {} if minutes is None else {"minutes": minutes}
-    if name := plan.world.on_main(lambda: _earlier(plan, request)):
-        say(f"Following the plan {plan.run.path / name}.")
+    if not plan.is_auto:
+        return plan
+    given, plans = _given(plan), plan.world.on_main(lambda: saved_plans(plan.run))
+    current = plans.get(plan.recipe.name)
+    request = _request(plan, given, minutes, current)
+    hashes = {name: summary["hash"] for name, summary in plan.run.datasets().items()}
+    alike = [saved for saved in plans.values() if saved.request == request]
+    if found := [saved for saved in alike if hashes.get(saved.request["source"]) == saved.source_hash]:
+        return _following(plan, current if current in found else found[-1], given)
+
+    if current:
+        cause = f"{request['source']} has changed" if alike else "the options are others"
+        say(f"Planning anew, since {cause}. {current.name} stays as it is, and edits to it do not carry over.")
     else:
         say("Planning from the data and a few timed steps.")
-        draft, seconds = _draft(Draft(replace(plan, sources={}), given), minutes)
-        if not save:
-            say(draft.as_lines())
-            return plan.with_recipe(Recipe("the plan", draft.values))
-        name = plan.world.on_main(lambda: _save(draft, request, seconds))
-        say(f"The plan, which you can edit in {plan.run.path / name}:\n{draft.as_lines()}")
-    return replace(plan, recipe_is_new=True).with_recipe(load_recipe(name, plan.run.path))
+    given = {key: value for key, value in request.items() if key not in ("minutes", "source")} | given
+    draft, seconds = _draft(Draft(replace(plan, sources={}), given), request["source"], request.get("minutes"))
+    if not save:
+        say(draft.as_lines())
+        return plan.with_recipe(Recipe("the plan", draft.values))
+    name = plan.world.on_main(lambda: _save(draft, request, seconds))
+    say(f"The plan, which you can edit in {plan.run.path / name}:\n{draft.as_lines()}")
+    return replace(plan, recipe_is_new=True).with_recipe(load_plan(plan.run, name))
 
 
 def _given(plan: Plan) -> Values:
     values = {key: value for key, value in values_of(plan.settings).items() if key in plan.overrides}
     if "seg.weights" in values and (file := weights_file(plan.settings.seg)):
-        values["seg.weights"] = str(Path(file).resolve())
+        values["seg.weights"] = str(file.resolve())
     return {key: value for key, value in values.items() if key.startswith(KEPT)}
 
 
-def _earlier(plan: Plan, request: Values) -> str | None:
-    """A plan that agrees with all that is asked now, for data as it is now. One that was asked just so comes first."""
-    hashes = {name: summary["hash"] for name, summary in plan.run.datasets().items()}
-
-    def suits(saved: SavedPlan) -> bool:
-        values = load_recipe(saved.name, plan.run.path).values | saved.request
-        is_current = hashes.get(values.get("source", "")) == saved.source_hash or values.get("source") != saved.source
-        return is_current and all(values.get(key) == value for key, value in request.items())
-
-    suitable = [saved for saved in saved_plans(plan.run) if suits(saved)]
-    suitable.sort(key=lambda saved: (bool(request) and saved.request == request, saved.name == plan.recipe.name))
-    return suitable[-1].name if suitable else None
+def _request(plan: Plan, given: Values, minutes: float | None, current: SavedPlan | None) -> Values:
+    """`--recipe auto` with options asks for just those. Any other command builds on the plan in force."""
+    own = {key: value for key, value in given.items() if key.startswith(SHAPING) and key not in CURES}
+    own |= {} if minutes is None else {"minutes": minutes}
+    if current is None or (plan.recipe_is_new and own):
+        return own | {"source": own.get("source") or (current and current.request["source"]) or first_source(plan.run)}
+    if all(own[key] in (current.request.get(key), plan.recipe.values.get(key)) for key in own.keys() & FOUNDING):
+        return current.request
+    dropped = ("seg.steps",) * (minutes is not None) + ("seg.weights",) * ("seg.backbone" in own)
+    return {key: value for key, value in current.request.items() if key not in dropped} | own
 
 
-def _draft(draft: Draft, minutes: float | None) -> tuple[Draft, float]:
+def _following(plan: Plan, saved: SavedPlan, given: Values) -> Plan:
+    recipe, file = load_plan(plan.run, saved.name), plan.run.path / saved.name
+    say(f"Following the plan {file}.")
+    if saved.device != plan.world.compute.device.type:
+        say(f"It was made for the device {saved.device}. To plan for this one, delete it.")
+    if passing := [
+        key for key, value in given.items() if value not in (recipe.values.get(key), saved.request.get(key))
+    ]:
+        say(f"For this command only, and not written into it: {', '.join(passing)}.")
+    return replace(plan, recipe_is_new=True).with_recipe(recipe)
+
+
+def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float]:
     world, spent = draft.base.world, budget.stopwatch()
     gpu_bytes = min(world.gather(lambda: world.compute.free_gpu_bytes))
-    draft = choose_source(draft)
+    draft = choose_source(draft, name)
     source = open_source(draft.plan, with_val=True)
     data, on_gpu = take_fingerprint(source), bool(gpu_bytes)
     draft = _shaped(choose_backbone(draft, gpu_bytes), data, on_gpu, is_hurried=False)
     draft, timing = budget.fit_batch(draft, source, gpu_bytes)
+    if minutes is not None and "seg.steps" in draft.given:
+        say("The steps that you gave come before --minutes.")
     if minutes is None:
         minutes = rules.default_minutes(data, timing.seconds, on_gpu)
         if "seg.steps" not in draft.given:
@@ -90,21 +110,20 @@ def _shaped(draft: Draft, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> 
     draft = draft.choosing(rules.crop(data, on_gpu, is_hurried))
     draft = draft.choosing(rules.scale(data, draft.values["seg.crop.size"], on_gpu))
     height = draft.values["seg.crop.height"] or data.height
+    draft = draft.choosing(rules.decoder(data, height, on_gpu))
     return draft.choosing(
-        rules.prediction(data, height),
-        rules.decoder(data, height, on_gpu),
-        rules.balance(data, height),
+        rules.balance(data, is_detailed=bool(draft.values["seg.detail_width"])),
         rules.jitter(data, height),
         rules.contrast(data, on_gpu),
-        rules.projector(),
+        rules.projector(data),
+        rules.prediction(height),
     )
 
 
 def _save(draft: Draft, request: Values, seconds: float) -> str:
     plan, run = draft.plan, draft.base.run
-    source = open_source(plan).name
+    source_hash, device = run.datasets()[open_source(plan).name]["hash"], plan.world.compute.device.type
     with run.lock(AUTO, wait_seconds=60):
         name, held_to = unused_name(run), None if "seg.steps" in request else seconds
-        saved = SavedPlan(name, request, source, run.datasets()[source]["hash"], plan.paced_settings, held_to)
-        save_plan(run, saved, draft.as_yaml())
+        save_plan(run, SavedPlan(name, request, source_hash, device, plan.paced_settings, held_to), draft.as_yaml())
     return name

@@ -11,7 +11,7 @@ from dpcl_cli.data.prepared.fingerprint import Fingerprint
 from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.engine.training.timing import Timing
 from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
-from dpcl_cli.progress import say
+from dpcl_cli.progress import duration, say
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
@@ -90,8 +90,10 @@ def share_out(
     planning = min(draft.base.world.on_main(spent), MAX_PLANNING_SHARE * seconds)
     left = max(seconds - planning - others - frames * frame, seconds / 2)
     steps = max(round(left / timing.seconds), MIN_SEG_STEPS)
-    values = {"seg.steps": steps, "runtime.validate_frames": frames, "runtime.log_every": 10}
-    reason = f"what {minutes:g} minutes hold at {timing.seconds:.2g} s each; corrected on the way to end on time"
+    values = {"seg.steps": steps, "runtime.validate_frames": frames}
+    if (needed := planning + others + frames * frame + steps * timing.seconds) > 1.2 * seconds:
+        say(f"Warning: even the shortest training takes about {duration(needed / 3600)} here.")
+    reason = f"what fits in {minutes:g} min at {timing.seconds:.2g} s each; corrected on the way to end on time"
     draft = draft.choosing(Choice("steps", f"{steps:,}", reason, values))
     return draft.choosing(rules.warm_up(draft.plan.settings.seg.steps)), left
 

@@ -7,6 +7,7 @@ from dpcl_cli.recipes import DEFAULTS, Recipe, Values
 from dpcl_cli.stages.auto.rules import Choice
 from dpcl_cli.stages.shared.plan import Plan
 
+MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
     "# Planned by `dpcl --recipe auto`. Edit it, and repeat the command; an edited training takes its steps as stated."
 )
@@ -25,7 +26,13 @@ class Draft:
 
     @property
     def values(self) -> Values:
-        return {key: value for choice in self.choices for key, value in choice.values.items()} | self.given
+        ruled = {key: value for choice in self.choices for key, value in choice.values.items()}
+        if "seg.contrast.warmup_epochs" in self.given:
+            ruled.pop("seg.contrast.warmup_steps", None)
+        for key, other, pick in ((MIN_SCALE, MAX_SCALE, min), (MAX_SCALE, MIN_SCALE, max)):
+            if other in self.given:
+                ruled[key] = pick((DEFAULTS | ruled)[key], self.given[other])
+        return ruled | self.given
 
     @property
     def plan(self) -> Plan:

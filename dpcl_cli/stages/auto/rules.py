@@ -35,19 +35,23 @@ def backbone(gpu_bytes: int) -> Choice:
     return Choice("backbone", f"timm:{name}", reason, {"seg.backbone": f"timm:{name}"})
 
 
-def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool) -> Choice:
-    early, rank = sum(stride <= 8 for stride in strides[:-1]), 32
+def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, rank: int | None = None) -> Choice:
+    """`rank` is the user's, of the adapters."""
+    early, rank = sum(stride <= 8 for stride in strides[:-1]), 32 * has_attention if rank is None else rank
     if not is_pretrained:
         outcome, reason, own = "all layers", "the weights are random", {"lr": 2e-3}
     elif len(set(strides)) == 1 and has_attention:
         outcome, reason = "adapters on every block", "they keep what the pretraining knows of other domains"
-        own = {"adapter_rank": rank, "lr": 2e-4, "head_lr_factor": 5}
-    elif has_attention:
-        outcome, reason = f"adapters after stage {early}", "early stages learn the source's look, and cost the most"
-        own = {"adapter_rank": rank, "lr": 2e-3, "frozen_stages": early}
+        own = {"adapter_rank": rank, "lr": 2e-4 if rank else 2e-5, "head_lr_factor": 5 if rank else 50}
     else:
-        outcome, reason = f"layers after stage {early}", "early stages learn the source's look, and cost the most"
-        own = {"frozen_stages": early, "lr": 2e-4, "head_lr_factor": 10}
+        outcome = f"{'adapters' if rank else 'layers'} after stage {early}"
+        reason = "early stages learn the source's look, and cost the most"
+        own = {
+            "frozen_stages": early,
+            "adapter_rank": rank,
+            "lr": 2e-3 if rank else 2e-4,
+            "head_lr_factor": 1 if rank else 10,
+        }
     shared = {"frozen_statistics": is_pretrained, "optimizer": "adamw", "weight_decay": 0.01}
     return Choice("training", outcome, reason, flatten({"seg": own | shared}))
 
@@ -79,25 +83,21 @@ def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
     return Choice("scale", outcome, reason, flatten({"seg.crop": values}))
 
 
-def is_thin(data: Fingerprint, height: int) -> bool:
-    return bool(data.thicknesses) and median_low(data.thicknesses) * height / data.height < THIN_PIXELS
-
-
 def decoder(data: Fingerprint, height: int, on_gpu: bool) -> Choice:
     values = {"detail_width": 0, "decoder": "pyramid", "decoder_width": 192 if on_gpu else 64}
     outcome, reason = "at a quarter of the size", f"most classes are over {THIN_PIXELS} pixels across"
-    if is_thin(data, height):
+    if data.thicknesses and median_low(data.thicknesses) * height / data.height < THIN_PIXELS:
         outcome, reason = "to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
         values["detail_width"] = 32
     return Choice("decoder", outcome, reason, flatten({"seg": values}))
 
 
-def balance(data: Fingerprint, height: int) -> Choice:
+def balance(data: Fingerprint, is_detailed: bool) -> Choice:
     rarest = f"the rarest class has {min(data.shares):.2%} of the pixels"
     values = {"class_balance": 0.5, "class_uniform_share": 1, "dice_weight": 1}
-    if min(data.shares) < 0.02 and not is_thin(data, height):
+    if min(data.shares) < 0.02 and not is_detailed:
         return Choice("classes", "Dice, weights, and crops by class", rarest, flatten({"seg": values}))
-    reason = "class weights would thicken thin lines" if is_thin(data, height) else rarest
+    reason = "class weights would thicken thin lines" if is_detailed else rarest
     return Choice("classes", "Dice", reason, {"seg.class_balance": 0, "seg.dice_weight": 1})
 
 
@@ -121,11 +121,12 @@ def contrast(data: Fingerprint, on_gpu: bool) -> Choice:
     return Choice("contrast", outcome, reason, flatten({"seg.contrast": weights | {"head": True, "momentum": 0.95}}))
 
 
-def projector() -> Choice:
+def projector(data: Fingerprint) -> Choice:
+    height, width = (min(max(side, 16), 112) for side in (data.height, data.width))
     values = {
         "seg": {"ssdp": "auto", "projected_crops": False},
-        "ssdp": {"arch": "lite", "width": 16, "blocks": 2, "max_gain": 1.5, "frame_height": 112, "frame_width": 112}
-        | {"lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
+        "ssdp": {"arch": "lite", "width": 16, "blocks": 2, "frame_height": height, "frame_width": width}
+        | {"max_gain": 1.5, "lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
         "styles": {"clusters": 1, "frames": 64},
         "predict": {"original_share": 0.5},
     }
@@ -136,12 +137,11 @@ def projector() -> Choice:
 def projector_steps(affordable: float, processes: int) -> Choice:
     steps = min(max(round(affordable), 20), 150)
     values = {"ssdp.steps": steps, "ssdp.batch_size": max(2, processes)}
-    return Choice("its steps", str(steps), "it learns little after 150, and gets a fiftieth of the time", values)
+    return Choice("projector steps", str(steps), "it learns little after 150, and gets a fiftieth of the time", values)
 
 
-def prediction(data: Fingerprint, height: int) -> Choice:
-    thin = is_thin(data, height)  # the prototypes thin the lines that the classifier draws too wide
-    values = {"height": height, "flip": not thin, "fuse": thin}
+def prediction(height: int) -> Choice:
+    values = {"height": height, "flip": True, "fuse": False}
     reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
     return Choice("prediction", f"at a height of {height}", reason, flatten({"predict": values}))
 

@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 
-from dpcl_cli.config import PAPER_BACKBONES
+from dpcl_cli.config import PAPER_BACKBONES, Settings
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split
 from dpcl_cli.engine.weights.networks import build_trunk, weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.trunks import Trunk
+from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
@@ -20,12 +21,15 @@ KNOWN_BACKBONES = (
 )
 
 
-def choose_source(draft: Draft) -> Draft:
-    run = draft.base.run
-    name = source_name(run, draft.plan.settings) or next(iter(run.datasets()), None)
-    if name is None:
+def first_source(run: Run) -> str:
+    if (name := source_name(run, Settings()) or next(iter(run.datasets()), None)) is None:
         raise DpclError(f"The run {run.path} has no dataset to plan for. Add one with `dpcl prepare folder PATH`.")
-    reason = "the first dataset" + " with a train split" * (source_name(run, draft.plan.settings) is not None)
+    return name
+
+
+def choose_source(draft: Draft, name: str) -> Draft:
+    run = draft.base.run
+    reason = "the run's own, unless --source names another"
     draft = draft.choosing(Choice("source", name, reason, {"source": name}))
     if name in run.datasets() and lacks_a_split(open_dataset(run, name)):
         outcome, values = f"{rules.VAL_SHARE:.0%} of the frames", {"val_share": rules.VAL_SHARE}
@@ -49,7 +53,9 @@ def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
     trunk = trunk or _trunk(draft)
     has_attention = any("attn" in name for name, _ in trunk.named_modules())
     is_pretrained = draft.plan.settings.seg.weights.lower() != "none"
-    return draft.choosing(rules.tuning(trunk.strides, has_attention, is_pretrained))
+    return draft.choosing(
+        rules.tuning(trunk.strides, has_attention, is_pretrained, draft.given.get("seg.adapter_rank"))
+    )
 
 
 def _trunk(draft: Draft) -> Trunk:

@@ -6,14 +6,14 @@ from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.data.prepared.holdout import with_val_split
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.recipes import AUTO
 from dpcl_cli.stages.prepare import prepare
 from dpcl_cli.stages.shared.plan import Plan, source_name
+from dpcl_cli.stages.shared.planned_recipes import NO_PLAN
 
 
 def open_source(plan: Plan, with_val: bool = False) -> Dataset:
     """The dataset to train on. A command's first call checks that its frames are as they were prepared."""
-    if plan.recipe.name == AUTO:
+    if plan.recipe == NO_PLAN:
         raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
     name = source_name(plan.run, plan.settings)
     if name is None and plan.run.datasets():
@@ -44,5 +44,4 @@ def open_source(plan: Plan, with_val: bool = False) -> Dataset:
 
 
 def dataset_reference(dataset: Dataset) -> dict[str, Any]:
-    reference = {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}
-    return reference | ({"val_share": dataset.val_share} if dataset.val_share else {})
+    return {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}

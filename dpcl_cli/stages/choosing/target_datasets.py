@@ -1,12 +1,12 @@
 """The datasets that an evaluation scores."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Frame, open_dataset
-from dpcl_cli.data.prepared.holdout import with_val_split
+from dpcl_cli.data.prepared.holdout import as_trained
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
@@ -22,23 +22,21 @@ class Selection(NamedTuple):
     frames: list[Frame]
 
 
-def select_targets(plan: Plan, palette: Palette, depth: Depth, source: dict[str, Any]) -> list[Selection]:
-    """The targets of the settings, each checked to be unchanged and to fit a model with these classes.
-
-    `source` is how the model records its own, which is scored only on the frames that it held out.
-    """
-    settings, shares = plan.settings.evaluate, {source.get("dataset"): source.get("val_share", 0)}
-    prepared = [
-        name for name, summary in plan.run.datasets().items() if summary["splits"].get("val") or shares.get(name)
-    ]
-    names = settings.targets or [name for name in prepared if name not in shares] or prepared
+def select_targets(
+    plan: Plan, palette: Palette, depth: Depth, source: str | None, held_out: list[str] | None
+) -> list[Selection]:
+    """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
+    settings, held = plan.settings.evaluate, {source: held_out}
+    prepared = [name for name, summary in plan.run.datasets().items() if summary["splits"].get("val") or held.get(name)]
+    names = settings.targets or [name for name in prepared if name != source] or prepared
     if not names:
         raise DpclError(
             f"The run {plan.run.path} has no dataset with a val split to score. Add one with `dpcl prepare`."
         )
     selections = {}
     for name in names:
-        dataset = plan.sources.get(name) or with_val_split(open_dataset(plan.run, name), shares.get(name, 0))
+        dataset = as_trained(open_dataset(plan.run, name), held_out) if held.get(name) else plan.sources.get(name)
+        dataset = dataset or open_dataset(plan.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
         target = Target(dataset, palette, depth, plan.settings.protocol, settings.bicubic)
         selections[dataset.name] = Selection(target, frames)
@@ -49,7 +47,7 @@ def select_targets(plan: Plan, palette: Palette, depth: Depth, source: dict[str,
 
 def check_targets_before_training(plan: Plan) -> list[Selection]:
     source = open_source(plan, with_val=True)
-    return select_targets(plan, source.palette, source.depth, dataset_reference(source))
+    return select_targets(plan, source.palette, source.depth, source.name, source.held_out)
 
 
 def model_to_score(plan: Plan, seg: str | None, styles: str | None) -> TrainedModel:
@@ -63,8 +61,9 @@ def targets_of(model: TrainedModel) -> tuple[list[Selection], Inputs]:
     plan = model.plan
     if plan.settings.protocol == "paper" and plan.settings.predict.flip:
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
-    source = model.segmenter.record["inputs"].get("source", {})
-    selections, inputs = select_targets(plan, model.palette, model.depth, source), model.inputs
+    source = model.segmenter.record["inputs"].get("source", {}).get("dataset")
+    held_out, inputs = model.segmenter.record.get("held_out"), model.inputs
+    selections = select_targets(plan, model.palette, model.depth, source, held_out)
     for target, _ in selections:
         dataset = target.dataset
         scoring = hash_json([dataset.hash, dataset.scored, dataset.eval_height])

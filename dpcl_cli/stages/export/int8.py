@@ -11,7 +11,7 @@ import onnx_ir as ir
 
 from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.data.prepared.dataset import Frame, evenly_spread, open_dataset
-from dpcl_cli.data.prepared.holdout import with_val_split
+from dpcl_cli.data.prepared.holdout import as_trained
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.engine.onnx.agreement import open_session
 from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
@@ -34,10 +34,10 @@ class Calibration:
     @classmethod
     def of(cls, model: TrainedModel, size: tuple[int, int] | None) -> "Calibration":
         plan, recorded = model.plan, model.segmenter.record["inputs"].get("source", {})
-        name = plan.overrides.get("source") or recorded.get("dataset") or source_name(plan.run, plan.settings)
+        name = recorded.get("dataset") or source_name(plan.run, plan.settings)
         if name is None:
             raise DpclError("--int8 needs the source's frames. Add them with `dpcl prepare`.")
-        source = with_val_split(open_dataset(plan.run, str(name)), recorded.get("val_share", 0))
+        source = as_trained(open_dataset(plan.run, name), model.segmenter.record.get("held_out"))
         training = evenly_spread(source.training_frames(), CALIBRATION_FRAMES)
         scored = evenly_spread(source.scoring_frames(), plan.settings.evaluate.limit or SCORED_FRAMES)
         source.check_unchanged(training + scored)

@@ -102,6 +102,8 @@ def process_jobs(
     """
 
     def load(job: ImageJob) -> np.ndarray | DpclError:
+        if is_video(job.input):
+            return DpclError(f"{job.input} is a video, and only `dpcl predict` takes those.")
         try:
             return read_image(job.input, depth)
         except DpclError as error:
@@ -119,10 +121,7 @@ def process_jobs(
         try:
             more = writer() or {}
         except OSError as error:
-            if error.errno not in (errno.ENAMETOOLONG, errno.EILSEQ, None):  # the others would strike every image
-                raise
-            reason = f"Cannot write the results of {job.input}: {error.strerror or error}. Rename or crop it."
-            failed.append(skipped(job, reason))
+            failed.append(unwritten(job, error))
         else:
             done.append({"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, **more})
 
@@ -143,6 +142,12 @@ def process_jobs(
 def skipped(job: ImageJob, reason: str) -> dict[str, str]:
     say(f"Skipped: {reason}")
     return {"input": str(job.input), "reason": reason}
+
+
+def unwritten(job: ImageJob, error: OSError) -> dict[str, str]:
+    if error.errno not in (errno.ENAMETOOLONG, errno.EILSEQ, None):  # the others would strike every file
+        raise error
+    return skipped(job, f"Cannot write the results of {job.input}: {error.strerror or error}. Rename or crop it.")
 
 
 def eval_height_finder(run: Run) -> Callable[[Path], int | None]:

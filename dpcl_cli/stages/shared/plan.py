@@ -10,12 +10,12 @@ import yaml
 
 from dpcl_cli.config import PAPER_BACKBONES, Settings
 from dpcl_cli.progress import say
-from dpcl_cli.recipes import AUTO, DEFAULTS, Recipe, Values, load_recipe, own_file, settings_from, values_of
+from dpcl_cli.recipes import AUTO, DEFAULTS, Recipe, Values, load_recipe, settings_from, values_of
 from dpcl_cli.runs.files import write_text
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.saved_plans import is_plan, saved_plans
 from dpcl_cli.runs.versions import Inputs, Version, claim
 from dpcl_cli.stages.shared.editions import as_begun, without_release_details
+from dpcl_cli.stages.shared.planned_recipes import current_plan, means_auto, plan_at, plan_of
 
 if TYPE_CHECKING:
     from dpcl_cli.data.files.depth import Depth
@@ -48,11 +48,11 @@ class Plan:
     @classmethod
     def create(cls, run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> "Plan":
         overrides = overrides or {}
-        is_auto = _means_auto(run, recipe_name)
+        is_auto = means_auto(run, recipe_name)
         if is_auto:
-            recipe = _current_plan(run)
+            recipe = current_plan(run)
         elif recipe_name:
-            recipe = as_begun(load_recipe(recipe_name), run)
+            recipe = plan_at(run, recipe_name) or as_begun(load_recipe(recipe_name), run)
         else:
             recipe = Recipe(**run.recipe) if run.recipe else _paper_row(run, settings_from(overrides))
         return cls(run, recipe, overrides, settings_from({**recipe.values, **overrides}), bool(recipe_name), is_auto)
@@ -67,11 +67,10 @@ class Plan:
     def following(self, version: Version) -> "Plan":
         """Under the recipe that `version` was made with, unless this command was given one."""
         recipe = Recipe(**version.record["recipe"])
-        if self.is_auto:  # each plan suits its own models, and another run's may have the same name
-            is_in_force = recipe.name == self.recipe.name and "original" not in version.record["inputs"]
-        else:
-            is_in_force = self.recipe_is_new or recipe.name == self.recipe.name
-        return self if is_in_force else self.with_recipe(recipe)
+        if AUTO in recipe.builtins and (AUTO in self.recipe.builtins or not self.recipe_is_new):
+            return self.with_recipe(plan_of(version))  # each plan suits its own models
+        is_same = recipe.name == self.recipe.name and not self.is_auto
+        return self if is_same or (self.recipe_is_new and not self.is_auto) else self.with_recipe(recipe)
 
     def remember_recipe(self) -> None:
         if self.recipe_is_new:
@@ -145,20 +144,6 @@ def depth_of(version: Version) -> "Depth":
 def source_name(run: Run, settings: Settings) -> str | None:
     trainable = (name for name, summary in run.datasets().items() if summary["splits"].get("train"))
     return settings.source or next(trainable, None)
-
-
-def _means_auto(run: Run, name: str | None) -> bool:
-    if not name:
-        remembered = (run.recipe or {}).get("name", "")
-        return remembered == AUTO or is_plan(run, remembered)
-    file = own_file(name)
-    return name.strip().lower() == AUTO and (file is None or file.resolve() == (run.path / file.name).resolve())
-
-
-def _current_plan(run: Run) -> Recipe:
-    """From its file, so that an edit counts at once."""
-    names, remembered = [plan.name for plan in saved_plans(run)], (run.recipe or {}).get("name")
-    return load_recipe(remembered if remembered in names else names[-1], run.path) if names else Recipe(AUTO, {})
 
 
 def _paper_row(run: Run, settings: Settings) -> Recipe:

@@ -29,15 +29,16 @@ def segment_video(
     write_classes: Callable[[Path, np.ndarray], None],
 ) -> dict[str, Any]:
     """Writes the job's `overlay`, and into its `output` folder, if it has one, each frame's classes."""
-    folder, written, strips = job.outputs.get("output"), set[str](), list[np.ndarray]()
+    folder, strips = job.outputs.get("output"), list[np.ndarray]()
 
     def write(frame: VideoFrame, classes: np.ndarray) -> None:
-        if not strips:  # of all classes, so that it stands still
+        if not strips:  # the first frame. The legend has all classes, so that it stands still
             strips.append(legend(palette, range(len(palette.names)), classes.shape[1]))
+            for earlier in filter(is_own_picture, folder.glob("*") if folder else ()):
+                earlier.unlink()
         overlay.add(np.vstack([blend(frame.pixels, classes, palette), *strips]), frame.time)
         if folder:
-            written.add(name := f"{frame.number:06d}.labels.png")
-            write_classes(folder / name, classes)
+            write_classes(folder / f"{frame.number:06d}.labels.png", classes)
 
     def batch_size(frame: VideoFrame) -> int:
         return predictor.batch_size(frame.pixels.shape[:2], [tta])
@@ -56,9 +57,6 @@ def segment_video(
             count += len(batch)
             bar.update(len(batch))
 
-    for earlier in folder.iterdir() if folder else ():
-        if earlier.name not in written and is_own_picture(earlier):
-            earlier.unlink()
     result = {"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, "frames": count}
     if video.is_damaged:
         say(f"Warning: {job.input} is cut off or damaged. The overlay has the {count:,} frame(s) that could be read.")
