@@ -144,6 +144,7 @@ def test_a_gpu_gets_the_batch_that_fits(farm, monkeypatch):
 
 @pytest.mark.parametrize(("speed", "kept"), [(1.5, True), (1.05, False)])
 def test_a_long_run_compiles_only_if_that_wins(farm, monkeypatch, speed, kept):
+    monkeypatch.setattr(Compute, "free_gpu_bytes", 10**10)
     monkeypatch.setattr(budget, "try_stage", lambda plan, *_: Timing(speed**plan.settings.runtime.compile, 9, 0, 0))
     monkeypatch.setattr("dpcl_cli.stages.pipeline.train_seg", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     farm.invoke("run", *AUTO, "--minutes", 120)

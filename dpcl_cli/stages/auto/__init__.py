@@ -100,7 +100,7 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
             say(f"Taking {minutes} minutes, which suits {data.frames:,} frames here. --minutes sets another time.")
     elif 60 * minutes < rules.MIN_STEPS * timing.seconds and not draft.given.keys() & {"seg.crop.size", "seg.steps"}:
         draft, timing = budget.fit_batch(_shaped(draft, data, on_gpu, is_hurried=True), source, gpu_bytes)
-    if "seg.steps" not in draft.given:
+    if on_gpu and "seg.steps" not in draft.given:
         draft, timing = budget.try_compiling(draft, source, timing, minutes)
     return budget.share_out(draft, source, data, timing, minutes, spent)
 
