@@ -54,8 +54,8 @@ def test_each_family_trains_and_takes_any_size(prepared, tmp_path, family):
     model = dpcl_cli.open_run(prepared.run).model()
     for size in [(1, 1), (67, 131)]:
         assert model.segment(np.zeros((*size, 3), np.uint8)).shape == size
-    # A network that takes windows sees one size anyway, and test_export.py slides them over any.
-    fixed = ("--size", "64x100") if family.startswith(("vit", "naflex", "hiera")) else ()
+    # Tracing for any size takes up to a minute, so one hierarchy with padded windows stands for all in that.
+    fixed = () if family == "sam2_hiera_tiny" else ("--size", "70x100")
     assert len(prepared("export", *fixed)["checks"]) == (1 if fixed else 2)
 
 
