@@ -58,8 +58,9 @@ def _convolve(
 ) -> Tensor:
     kernels, tiles = _change_basis(KERNEL_IN, weight.permute(2, 3, 1, 0)), _tiles(x, 6, padding)
     batch, rows, columns = tiles.shape[2:5]
-    y = x.new_empty(batch, rows, 4, columns, 4, len(weight))
-    for part, target in zip(_strips(tiles), _strips(y.permute(2, 4, 0, 1, 3, 5)), strict=True):
+    y = torch.empty(batch, len(weight), 4 * rows, 4 * columns, device=x.device, memory_format=torch.channels_last)
+    squares = y.unflatten(3, (columns, 4)).unflatten(2, (rows, 4)).permute(3, 5, 0, 2, 4, 1)
+    for part, target in zip(_strips(tiles), _strips(squares), strict=True):
         inputs = _change_basis(TILE_IN, part).flatten(2, 4)
         if keep:
             keep(inputs)
@@ -68,7 +69,8 @@ def _convolve(
             products[1, 1] += bias  # the point 1 goes to every output with a weight of 1
         target.copy_(_change_basis(TILE_OUT, products).view_as(target))
     height, width = (side + 2 * padding - 2 for side in x.shape[2:])
-    return y.view(batch, 4 * rows, 4 * columns, -1)[:, :height, :width].contiguous().permute(0, 3, 1, 2)
+    # Never a view, which autograd would not let the next layer change in place.
+    return y if y.shape[2:] == (height, width) else y[:, :, :height, :width].clone(memory_format=torch.channels_last)
 
 
 def _weight_gradient(inputs: list[Tensor], gradient: Tensor) -> Tensor:

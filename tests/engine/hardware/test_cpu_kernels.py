@@ -56,6 +56,6 @@ def test_winograds_values_and_gradients_equal_those_in_float64(shape, padding):
         ours = conv(x)
     assert "Winograd" in ours.grad_fn.name()
     expected = F.conv2d(x.double(), conv.weight.double(), conv.bias.double(), padding=padding).float()
-    results = ([y, *torch.autograd.grad(y.sin().sum(), [x, *conv.parameters()])] for y in (ours, expected))
+    results = ([y, *torch.autograd.grad(y.add_(1).sin().sum(), [x, *conv.parameters()])] for y in (ours, expected))
     for one, other in zip(*results, strict=True):
         assert (one - other).norm() < 2e-5 * other.norm()

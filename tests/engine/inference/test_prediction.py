@@ -4,6 +4,7 @@ import torch
 
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Ssdp, Tta
+from dpcl_cli.engine.hardware import cpu_winograd
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.argmax import upsampled_argmax
 from dpcl_cli.engine.inference.windows import windows
@@ -136,3 +137,13 @@ def test_a_tiny_step_survives_rounding_to_bfloat16_on_average():
     image = predictor(compute=Compute(torch.device("cpu"), torch.bfloat16)).project([street_scene(0, (128, 256))[0]])
     kept = (image + 1e-4).bfloat16().float() - image.bfloat16().float()
     assert kept.mean().item() == pytest.approx(1e-4, rel=0.5)
+
+
+@pytest.mark.parametrize("mode", ["e", "tent"])
+def test_a_wide_decoder_adapts_as_with_torchs_own_convolutions(mode, monkeypatch):
+    model, moved = predictor(segmenter(SEG.model_copy(update={"decoder_width": 64}))), []
+    image = model.project([SCENE])
+    for tiles in (1, 10**9):
+        monkeypatch.setattr(cpu_winograd, "MIN_TILES", tiles)
+        moved.append(model.probabilities(*next(model.adapt(image, Tta(mode=mode, grey_levels=1)))))
+    assert (moved[0] - moved[1]).abs().mean() < 1e-3
