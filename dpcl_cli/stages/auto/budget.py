@@ -51,7 +51,7 @@ def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, Ti
 
 
 def try_compiling(draft: Draft, source: Dataset, eager: Timing, minutes: float) -> tuple[Draft, Timing]:
-    """For a GPU, since a CPU gains nothing. It takes minutes, so it is tried only for long runs, and kept if it wins."""
+    """For a GPU, since a CPU gains nothing. It takes minutes, so only long runs try it, and keep it if it wins."""
     if minutes < COMPILE_FROM_MINUTES or "runtime.compile" in draft.base.overrides or draft.base.world.size > 1:
         return draft, eager
     say("Trying torch.compile, which takes a few minutes.")
