@@ -104,12 +104,12 @@ def _narrowed(graph: ir.Graph, between: dict[str, int | None], heavy: set[str]) 
     def is_heavy(node: ir.Node) -> bool:
         return node.op_type in heavy and (node.op_type.startswith("Conv") or str(node.name).startswith(NETWORK))
 
-    after: dict[ir.Node | None, None] = {}
+    after: set[ir.Node] = set()
     for node in graph:
         variables = [each for each in _data(node, between) if each and ir.convenience.get_const_tensor(each) is None]
         follows = node.op_type in between and variables and all(value.producer() in after for value in variables)
-        if is_heavy(node) or (follows):
-            after[node] = None
+        if is_heavy(node) or follows:
+            after.add(node)
     kept: set[ir.Node] = set()
     for node in reversed(graph):
         if node in after and (

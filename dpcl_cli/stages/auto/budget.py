@@ -15,7 +15,7 @@ from dpcl_cli.progress import duration, say
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.shared.trials import try_stage, uses_projector
+from dpcl_cli.stages.shared.trials import try_stage
 
 TRIAL_SECONDS = 3
 PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
@@ -74,7 +74,7 @@ def share_out(
     seconds, settings = 60 * minutes, draft.plan.settings
     loading = 1 / (timing.loader_steps_per_second * settings.seg.batch_size)
     others = 0.0
-    if uses_projector(draft.plan) and settings.seg.ssdp.lower() == "auto":
+    if settings.seg.ssdp.lower() == "auto":
         draft = draft.choosing(rules.projector_steps(1, draft.base.world.size))
         pace = time_stage(draft, source, "ssdp").seconds
         draft = draft.choosing(rules.projector_steps(PROJECTOR_SHARE * seconds / pace, draft.base.world.size))

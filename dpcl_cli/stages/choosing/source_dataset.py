@@ -16,16 +16,14 @@ def open_source(plan: Plan, with_val: bool = False) -> Dataset:
     if plan.recipe == NO_PLAN:
         raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
     name = source_name(plan.run, plan.settings)
-    if name is None and plan.run.datasets():
-        raise DpclError(
-            f"The run {plan.run.path} has no dataset with a train split. Let `dpcl run --recipe auto` hold out a share "
-            "of the first, or add one with `dpcl prepare KIND PATH --val-share 0.1`."
-        )
     if name is None:
-        raise DpclError(
-            f"The run {plan.run.path} has no dataset with a train split. Add one with `dpcl prepare KIND PATH`, "
-            "or try `dpcl run --recipe demo`."
+        cure = (
+            "Let `dpcl run --recipe auto` hold out a share of the first, or add one with "
+            "`dpcl prepare KIND PATH --val-share 0.1`."
+            if plan.run.datasets()
+            else "Add one with `dpcl prepare KIND PATH`, or try `dpcl run --recipe demo`."
         )
+        raise DpclError(f"The run {plan.run.path} has no dataset with a train split. {cure}")
     if name in plan.sources:
         return plan.sources[name]
 

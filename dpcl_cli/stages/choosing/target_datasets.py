@@ -26,8 +26,8 @@ def select_targets(
     plan: Plan, palette: Palette, depth: Depth, source: str | None, held_out: list[str] | None
 ) -> list[Selection]:
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
-    settings, held = plan.settings.evaluate, {source: held_out}
-    prepared = [name for name, summary in plan.run.datasets().items() if summary["splits"].get("val") or held.get(name)]
+    settings, divided = plan.settings.evaluate, source if held_out else None
+    prepared = [name for name, each in plan.run.datasets().items() if each["splits"].get("val") or name == divided]
     names = settings.targets or [name for name in prepared if name != source] or prepared
     if not names:
         raise DpclError(
@@ -35,8 +35,10 @@ def select_targets(
         )
     selections = {}
     for name in names:
-        dataset = as_trained(open_dataset(plan.run, name), held_out) if held.get(name) else plan.sources.get(name)
-        dataset = dataset or open_dataset(plan.run, name)
+        if name == divided:
+            dataset = as_trained(open_dataset(plan.run, name), held_out)
+        else:
+            dataset = plan.sources.get(name) or open_dataset(plan.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
         target = Target(dataset, palette, depth, plan.settings.protocol, settings.bicubic)
         selections[dataset.name] = Selection(target, frames)
