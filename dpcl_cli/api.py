@@ -14,8 +14,9 @@ from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.recipes import checked_keys
 from dpcl_cli.runs.run import Run as RunDirectory
 from dpcl_cli.runs.versions import finished_versions
-from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.precedence import resolve
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.model import choose_model
 
 
 class Model:
@@ -26,7 +27,7 @@ class Model:
     """
 
     def __init__(self, trained: TrainedModel) -> None:
-        self._plan, self._predictor, self._depth = trained.plan, trained.predictor(), trained.depth
+        self._context, self._predictor, self._depth = trained.context, trained.predictor(), trained.depth
         self.classes: tuple[str, ...] = tuple(trained.classes)
         """Class names; a class's id is its position."""
         self.colors: np.ndarray = trained.palette.colors
@@ -34,7 +35,7 @@ class Model:
 
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
-        settings = self._plan.with_overrides({"tta.mode": tta} if tta else {}).settings
+        settings = self._context.with_overrides({"tta.mode": tta} if tta else {}).settings
         return self._predictor.segment([to_rgb(image, self._depth)], settings.tta)[0]
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ class Run:
     def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:
         """The segmenter `seg`, or the newest. `settings` are those of `--set`, such as {"runtime.device": "cpu"}."""
         overrides = checked_keys(dict(settings or {}), "settings")
-        return Model(choose_model(Plan.create(self._directory, overrides=overrides), None if seg is None else str(seg)))
+        return Model(choose_model(resolve(self._directory, overrides=overrides), None if seg is None else str(seg)))
 
 
 def open_run(path: str | PathLike[str]) -> Run:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 SHARED = "Every process of the job raises this."
-KEPT = "What was saved before is intact, and the same command continues from there."
+NOTHING_LOST = "What was saved before is intact, and the same command continues from there."
 NCCL_CURE = (
     "Set NCCL_SOCKET_IFNAME to the interface that links the machines, or try NCCL_P2P_DISABLE=1 and NCCL_IB_DISABLE=1. "
     "NCCL_DEBUG=INFO shows more."

@@ -50,9 +50,7 @@ def test_imports_point_down_the_rooms():
             package, _, inner = name.replace(".", "/").partition("/")
             assert package != "torch" or depth(module) <= depth("models"), f"{file} imports torch"
             if package == "dpcl_cli":
-                # Choosing a version may mean making it, so these two call each other.
-                runs_a_stage = module.startswith("stages/choosing") and depth(inner) == depth("stages")
-                assert depth(inner) >= depth(module) or runs_a_stage, f"{file} imports {inner}"
+                assert depth(inner) >= depth(module), f"{file} imports {inner}"
                 assert inner.partition("/")[0] not in barred.get(file.parts[0], ()), f"{file} imports {inner}"
 
 

@@ -13,7 +13,7 @@ from typing import NoReturn
 import typer
 
 from dpcl_cli.engine.hardware.launch import farewells
-from dpcl_cli.errors import KEPT, SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
+from dpcl_cli.errors import NOTHING_LOST, SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.progress import is_main_process
 
 USER_ERROR = 2
@@ -22,7 +22,7 @@ USER_ERROR = 2
 @contextmanager
 def explained_failures() -> Iterator[None]:
     def terminate(number: int, _: object) -> NoReturn:
-        raise Stopped(f"Stopped. {KEPT}", number)
+        raise Stopped(f"Stopped. {NOTHING_LOST}", number)
 
     on_main_thread = threading.current_thread() is threading.main_thread()
     previous = {number: signal.signal(number, terminate) for number in STOP_SIGNALS[1:] if on_main_thread}
@@ -31,7 +31,7 @@ def explained_failures() -> Iterator[None]:
     except Stopped as stop:
         _exit(str(stop), 128 + stop.signal_number)
     except KeyboardInterrupt:
-        _exit(f"Stopped. {KEPT}", 128 + signal.SIGINT)
+        _exit(f"Stopped. {NOTHING_LOST}", 128 + signal.SIGINT)
     except BrokenPipeError:  # as into `head`; Typer ends quietly on it
         raise
     except LoneError as error:
@@ -46,7 +46,7 @@ def explained_failures() -> Iterator[None]:
         if fault := device_fault(error, "", "Lower predict.max_pixels or predict.height, or leave out --tta."):
             _exit_alone(f"Error: {fault}")
         if "WORLD_SIZE" in os.environ and "by peer" in str(error):
-            _exit(f"Error: Another process of this job has ended. {KEPT}", 1)
+            _exit(f"Error: Another process of this job has ended. {NOTHING_LOST}", 1)
         raise
     finally:
         for number, handler in previous.items():
@@ -56,7 +56,7 @@ def explained_failures() -> Iterator[None]:
 def _explain_system(error: OSError) -> str:
     place = error.filename or "the run"
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full: cannot write {place}. Free some space. {KEPT}"
+        return f"The disk is full: cannot write {place}. Free some space. {NOTHING_LOST}"
     if error.errno in (errno.EROFS, errno.EACCES, errno.EPERM):
         return f"{place} is read-only or not permitted. Change its permissions, or choose another --run or --out."
     return f"{place}: {error.strerror or error}. Check that path."

@@ -17,7 +17,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import is_main_process
 
 if TYPE_CHECKING:
-    from dpcl_cli.stages.shared.plan import Plan
+    from dpcl_cli.settings.context import Context
 
 DEFAULT_RUN = Path("runs/default")
 
@@ -72,15 +72,15 @@ class Shared:
         """What a suggested command needs in order to name this run."""
         return [] if self.run == Path(os.environ.get("DPCL_RUN") or DEFAULT_RUN) else ["--run", str(self.run)]
 
-    def plan(self, flags: dict[str, Any] | None = None) -> "Plan":
+    def context(self, flags: dict[str, Any] | None = None) -> "Context":
         """`flags` maps settings to the command's own options, which are None if not given."""
         from dpcl_cli.recipes import parse_overrides
         from dpcl_cli.runs.run import Run
-        from dpcl_cli.stages.shared.plan import Plan
+        from dpcl_cli.settings.precedence import resolve
 
         flags = {"seed": self.seed, "runtime.device": self.device, "runtime.precision": self.precision, **(flags or {})}
         given = {key: value for key, value in flags.items() if value is not None}
-        return Plan.create(Run.at(self.run), self.recipe, parse_overrides(self.assignments or []) | given)
+        return resolve(Run.at(self.run), self.recipe, parse_overrides(self.assignments or []) | given)
 
     def show(self, document: dict[str, Any], render: Callable[[dict[str, Any]], None]) -> None:
         if is_main_process():

@@ -10,15 +10,15 @@ from dpcl_cli.runs.files import read_json, write_json, write_text
 from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
 from dpcl_cli.stages.choosing.target_datasets import Selection, targets_of
-from dpcl_cli.stages.shared.paper_scores import published_scores
-from dpcl_cli.stages.shared.plan import Outcome
-from dpcl_cli.stages.shared.target_tally import Tally, tally_target
+from dpcl_cli.stages.scoring.paper_scores import published_scores
+from dpcl_cli.stages.scoring.target_tally import Tally, tally_target
+from dpcl_cli.stages.versions.producing import Outcome, produce
 
 NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
 
 
 def evaluate(model: TrainedModel) -> dict[str, Any]:
-    plan, world, tta = model.plan, model.plan.world, model.plan.settings.tta
+    context, world, tta = model.context, model.context.world, model.context.settings.tta
     selections, inputs = targets_of(model)
 
     def work(version: Version) -> Outcome:
@@ -29,7 +29,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
             targets[selection.target.dataset.name] = _describe(selection, tally)
         results = {
             "seg": model.segmenter.name,
-            "protocol": plan.settings.protocol,
+            "protocol": context.settings.protocol,
             "tta": tta.mode,
             "classes": model.classes,
             "colors": model.palette.colors.tolist(),
@@ -37,7 +37,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
             "targets": targets,
             "mean_miou": fmean(scores["miou"] for scores in targets.values()),
             "paper": published_scores(
-                plan, model.segmenter, model.styles, [target.dataset for target, _ in selections]
+                context, model.segmenter, model.styles, [target.dataset for target, _ in selections]
             ),
         }
         world.on_main(lambda: write_json(version.path / RESULTS, results))
@@ -49,8 +49,8 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
         return Outcome({**summary, "protocol": results["protocol"]}, (RESULTS,))
 
     adaptation = () if tta.mode == "none" else ("tta.", "seed")
-    identity = plan.differences("predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", *adaptation)
-    version = plan.produce("eval", {**identity, "evaluate.protocol": plan.settings.protocol}, inputs, work)
+    identity = context.differences("predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", *adaptation)
+    version = produce(context, "eval", {**identity, "evaluate.protocol": context.settings.protocol}, inputs, work)
     return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
 
 

@@ -19,14 +19,15 @@ from dpcl_cli.models.release_layout import release_backbone, rename_projector, r
 from dpcl_cli.recipes import DEFAULTS, Values
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Inputs, Version
-from dpcl_cli.stages.shared.plan import Outcome, Plan
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.versions.producing import Outcome, produce
 
 STYLE_CHANNELS = 128
 CURE = "Pass the projector file or a full checkpoint of the authors' code."
 
 
 def import_checkpoint(
-    plan: Plan, file: Path, mean_centres: Path | None, variance_centres: Path | None
+    context: Context, file: Path, mean_centres: Path | None, variance_centres: Path | None
 ) -> dict[str, Any]:
     """Everything is read and checked before anything is written."""
     content = read_foreign(file)
@@ -48,7 +49,7 @@ def import_checkpoint(
 
         imported = {"file": origin.name, "hash": hashlib.sha256(payload).hexdigest()}
         identity = {key: value for key, value in identity.items() if value != DEFAULTS[key]}
-        return plan.produce(stage, identity, {**inputs, "imported": imported}, work)
+        return produce(context, stage, identity, {**inputs, "imported": imported}, work)
 
     versions = [store("ssdp", file, projector.state_dict(), {}, {})]
     on_projector = {"ssdp": versions[0].reference}

@@ -3,18 +3,20 @@
 from typing import Any
 
 from dpcl_cli.recipes import AUTO
+from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
-from dpcl_cli.stages.choosing.target_datasets import check_targets_before_training
 from dpcl_cli.stages.evaluate import evaluate
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.source import check_targets_before_training
 from dpcl_cli.stages.train_seg import train_seg
 
 
-def run_pipeline(plan: Plan) -> dict[str, Any]:
+def run_pipeline(context: Context) -> dict[str, Any]:
     """The evaluation's results, with the version of each stage behind them."""
-    check_targets_before_training(plan)
-    segmenter, styles = train_seg(plan, exact=True)
-    model = TrainedModel(plan.following(segmenter) if AUTO in plan.recipe.builtins else plan, segmenter, styles)
+    check_targets_before_training(context)
+    segmenter, styles = train_seg(context, exact=True)
+    model = TrainedModel(
+        context.following(segmenter) if AUTO in context.recipe.builtins else context, segmenter, styles
+    )
     results = evaluate(model)
     versions = {stage: reference["version"] for stage, reference in model.inputs.items()}
     return {**results, "versions": {**versions, "eval": results["version"]}}

@@ -12,23 +12,23 @@ from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
 from dpcl_cli.errors import DpclError, Stopped
-from dpcl_cli.stages.choosing.segmenter_version import choose_model
-from dpcl_cli.stages.shared.image_jobs import (
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.media.image_jobs import (
     ImageJob,
     Writer,
     eval_height_finder,
     is_video,
-    plan_jobs,
+    list_jobs,
     process_jobs,
     skipped,
     unwritten,
 )
-from dpcl_cli.stages.shared.plan import Plan
-from dpcl_cli.stages.shared.video_jobs import segment_video
+from dpcl_cli.stages.media.video_jobs import segment_video
+from dpcl_cli.stages.model import choose_model
 
 
 def predict(
-    plan: Plan,
+    context: Context,
     paths: Sequence[Path],
     out: Path,
     seg: str | None,
@@ -39,12 +39,12 @@ def predict(
     frame_labels: bool,
 ) -> dict[str, Any]:
     of_videos = {"overlay": ".overlay.mp4"} | ({"output": ".frames"} if frame_labels else {})
-    jobs = plan_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"}, of_videos)
-    model = choose_model(plan, seg, styles)
+    jobs = list_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"}, of_videos)
+    model = choose_model(context, seg, styles)
     ids = _label_ids(model.classes) if label_ids else np.arange(len(model.classes), dtype=np.uint8)
     palette = np.zeros((int(ids.max()) + 1, 3), np.uint8)
     palette[ids] = model.palette.colors
-    predictor, tta, eval_height = model.predictor(), model.plan.settings.tta, eval_height_finder(plan.run)
+    predictor, tta, eval_height = model.predictor(), model.context.settings.tta, eval_height_finder(context.run)
 
     def write_classes(path: Path, classes: np.ndarray) -> None:
         write_label(path, ids[classes], palette)

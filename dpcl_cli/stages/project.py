@@ -10,23 +10,24 @@ from dpcl_cli.data.files.pictures import contact_sheet, write_picture
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.versions import finished_versions
-from dpcl_cli.stages.choosing.projector_version import ensure_projector, named_projector
-from dpcl_cli.stages.choosing.segmenter_version import choose_styles
-from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, plan_jobs, process_jobs
-from dpcl_cli.stages.shared.load_versions import load_projection
-from dpcl_cli.stages.shared.plan import Plan, depth_of
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.projector_version import named_projector
+from dpcl_cli.stages.cluster_styles import choose_styles
+from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, list_jobs, process_jobs
+from dpcl_cli.stages.train_ssdp import ensure_projector
+from dpcl_cli.stages.versions.loading import depth_of, load_projection
 
 COMPARISON_WIDTH = 1024
 
 
-def project(plan: Plan, paths: Sequence[Path], out: Path, ssdp: str | None, styles: str | None) -> dict[str, Any]:
-    jobs = plan_jobs(paths, out, {"output": ".projected.png", "comparison": ".comparison.jpg"})
-    newest = next(reversed(finished_versions(plan.run, "ssdp")), None)
-    projector = named_projector(plan, ssdp) if ssdp else newest or ensure_projector(plan)
+def project(context: Context, paths: Sequence[Path], out: Path, ssdp: str | None, styles: str | None) -> dict[str, Any]:
+    jobs = list_jobs(paths, out, {"output": ".projected.png", "comparison": ".comparison.jpg"})
+    newest = next(reversed(finished_versions(context.run, "ssdp")), None)
+    projector = named_projector(context, ssdp) if ssdp else newest or ensure_projector(context)
     if projector is None:
         raise DpclError("This run's recipe uses no projector. Train one with `dpcl train-ssdp`.")
-    centres = choose_styles(plan, projector, styles)
-    projection = load_projection(projector, centres, plan.world.compute, plan.settings.predict)
+    centres = choose_styles(context, projector, styles)
+    projection = load_projection(projector, centres, context.world.compute, context.settings.predict)
 
     def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         (job,), (pixels,) = jobs, images

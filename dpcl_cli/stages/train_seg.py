@@ -16,74 +16,78 @@ from dpcl_cli.recipes import AUTO
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.saved_plans import saved_plans
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
-from dpcl_cli.stages.choosing.projector_version import ensure_projector, ensure_styles
-from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
-from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
-from dpcl_cli.stages.shared.load_versions import load_projection
-from dpcl_cli.stages.shared.plan import Outcome, Plan, settings_of
-from dpcl_cli.stages.shared.setups import check_batch_norm, initial_segmenter, segmenter_setup
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.cluster_styles import ensure_styles
+from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.train_ssdp import ensure_projector
+from dpcl_cli.stages.training.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
+from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, segmenter_setup
+from dpcl_cli.stages.versions.loading import load_projection, settings_of
+from dpcl_cli.stages.versions.producing import Outcome, dataset_reference, produce
 
 
-def train_seg(plan: Plan, exact: bool = False) -> tuple[Version, Version | None]:
+def train_seg(context: Context, exact: bool = False) -> tuple[Version, Version | None]:
     """The segmenter, and the style centres that go with it. `exact` is as in `ensure_projector`."""
-    settings, world = plan.settings.seg, plan.world
-    check_training(plan, "seg")
-    check_batch_norm(plan)
-    source = open_source(plan, with_val=True)
-    warn_of_sizes(plan, "seg", source)
-    fresh = initial_segmenter(plan, source)  # first, so that missing weights are noticed before a projector is trained
+    settings, world = context.settings.seg, context.world
+    check_training(context, "seg")
+    check_batch_norm(context)
+    source = open_source(context, with_val=True)
+    warn_of_sizes(context, "seg", source)
+    fresh = initial_segmenter(
+        context, source
+    )  # first, so that missing weights are noticed before a projector is trained
     facts: dict[str, Any] = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
     facts |= {"held_out": source.held_out} if source.held_out else {}
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
-    identity = plan.differences("seg.", "seed", "runtime.precision", without=among_inputs)
-    begun = [v for v in all_versions(plan.run, "seg") if not v.finished and v.has_settings(identity, adjusted=True)]
-    projector = ensure_projector(plan, exact, begun)
-    styles = ensure_styles(plan, projector, exact)
+    identity = context.differences("seg.", "seed", "runtime.precision", without=among_inputs)
+    begun = [v for v in all_versions(context.run, "seg") if not v.finished and v.has_settings(identity, adjusted=True)]
+    projector = ensure_projector(context, exact, begun)
+    styles = ensure_styles(context, projector, exact)
 
     def work(version: Version) -> Outcome:
         is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
-        network = fresh if is_as_begun else initial_segmenter(plan, source, version.record)
-        projection = load_projection(projector, styles, world.compute, plan.settings.predict)
+        network = fresh if is_as_begun else initial_segmenter(context, source, version.record)
+        projection = load_projection(projector, styles, world.compute, context.settings.predict)
         paired = None
         if projector and projection.projector:
             paired = PairedProjection(projection.projector, settings_of(projector).ssdp.restyle)
-        objective, samples = segmenter_setup(plan, source, network, paired)
+        objective, samples = segmenter_setup(context, source, network, paired)
 
         def review(step: int) -> Row:
-            return _validate(plan, version, step, source, projection, network)
+            return _validate(context, version, step, source, projection, network)
 
-        result = fit(plan, version, objective, samples, review, network, _budget(plan))
+        result = fit(context, version, objective, samples, review, network, _budget(context))
         from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
         return Outcome(result | from_source, (WEIGHTS,))
 
     inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})
     if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
-    return plan.produce("seg", identity, inputs, work, **facts), styles
+    return produce(context, "seg", identity, inputs, work, **facts), styles
 
 
-def _budget(plan: Plan) -> float | None:
+def _budget(context: Context) -> float | None:
     """A plan that was edited takes the steps that it states, as any recipe does."""
-    saved = saved_plans(plan.run).get(plan.recipe.name) if AUTO in plan.recipe.builtins else None
-    return saved.seg_seconds if saved and saved.seg == plan.paced_settings else None
+    saved = saved_plans(context.run).get(context.recipe.name) if AUTO in context.recipe.builtins else None
+    return saved.seg_seconds if saved and saved.seg == context.paced_settings else None
 
 
 def _validate(
-    plan: Plan, version: Version, step: int, source: Dataset, projection: Projection, network: DeepLabV3Plus
+    context: Context, version: Version, step: int, source: Dataset, projection: Projection, network: DeepLabV3Plus
 ) -> Row:
     """Score and draw frames of the source's val split. Without one, only draw some training frames."""
-    count = plan.settings.runtime.validate_frames
+    count = context.settings.runtime.validate_frames
     scored = bool(count and source.splits.get("val"))
     frames, count = (source.splits["val"], count) if scored else (source.training_frames(), PICTURED_SAMPLES)
     frames = evenly_spread(frames, count)
-    as_trained = plan.settings.predict.model_copy(update={"height": plan.settings.seg.crop.height, "flip": False})
-    predictor = Predictor(projection, network, as_trained, plan.settings.seed)
+    as_trained = context.settings.predict.model_copy(update={"height": context.settings.seg.crop.height, "flip": False})
+    predictor = Predictor(projection, network, as_trained, context.settings.seed)
     target = Target(source, source.palette, source.depth, "paper")
     confusion, rows = np.zeros((len(source.classes),) * 2, np.int64), []
-    for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], plan.world)):
+    for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], context.world)):
         confusion += score.confusions[0]
         if index % -(-len(frames) // PICTURED_SAMPLES) == 0:
             rows.append(score.panels)
-    plan.world.on_main(lambda: draw_samples(version, step, rows, PANEL_TITLES))
+    context.world.on_main(lambda: draw_samples(version, step, rows, PANEL_TITLES))
     return {"val_miou": target.miou(confusion)} if scored else {}

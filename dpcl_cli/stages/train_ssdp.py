@@ -1,25 +1,30 @@
 """Training the projector."""
 
+from collections.abc import Sequence
+
 import torch
 
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.metrics_log import Row
+from dpcl_cli.progress import say
 from dpcl_cli.runs.versions import WEIGHTS, Version
-from dpcl_cli.stages.choosing.source_dataset import dataset_reference, open_source
-from dpcl_cli.stages.shared.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
-from dpcl_cli.stages.shared.plan import Outcome, Plan
-from dpcl_cli.stages.shared.setups import projector_setup
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.projector_version import find_projector, named_projector
+from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.training.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
+from dpcl_cli.stages.training.setups import projector_setup
+from dpcl_cli.stages.versions.producing import Outcome, dataset_reference, produce
 
 
-def train_ssdp(plan: Plan) -> Version:
-    world = plan.world
-    check_training(plan, "ssdp")
-    source = open_source(plan)
+def train_ssdp(context: Context) -> Version:
+    world = context.world
+    check_training(context, "ssdp")
+    source = open_source(context)
 
     def work(version: Version) -> Outcome:
-        warn_of_sizes(plan, "ssdp", source)
-        objective, samples = projector_setup(plan, source)
+        warn_of_sizes(context, "ssdp", source)
+        objective, samples = projector_setup(context, source)
         network = objective.network
 
         def draw(step: int) -> None:
@@ -34,8 +39,24 @@ def train_ssdp(plan: Plan) -> Version:
             world.on_main(lambda: draw(step))
             return {}
 
-        result = fit(plan, version, objective, samples, review, network.projector)
+        result = fit(context, version, objective, samples, review, network.projector)
         return Outcome({**result, "depth": source.depth}, (WEIGHTS,))
 
-    identity = plan.differences("ssdp.", "seed", "runtime.precision")
-    return plan.produce("ssdp", identity, {"source": dataset_reference(source)}, work)
+    identity = context.differences("ssdp.", "seed", "runtime.precision")
+    return produce(context, "ssdp", identity, {"source": dataset_reference(source)}, work)
+
+
+def ensure_projector(context: Context, exact: bool = False, resumable: Sequence[Version] = ()) -> Version | None:
+    """The projector that `seg.ssdp` names. For `auto`: the newest that suits, or if `exact` the recipe's very one.
+
+    One that a `resumable` segmenter was begun on comes before any newer one.
+    """
+    name = context.settings.seg.ssdp
+    if name.lower() != "auto":
+        return None if name.lower() == "none" else named_projector(context, name)
+    if version := find_projector(context, open_source(context).hash, exact, resumable):
+        say(f"Using the projector {version}.")
+        return version
+    if not exact:
+        say("The run has no projector for this source and recipe yet, so running train-ssdp first.")
+    return train_ssdp(context)

@@ -13,11 +13,12 @@ from dpcl_cli.data.files.pictures import colorize, contact_sheet, write_label, w
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.versions import RESULTS, Version
-from dpcl_cli.stages.choosing.segmenter_version import choose_model
-from dpcl_cli.stages.choosing.target_datasets import model_to_score, targets_of
-from dpcl_cli.stages.shared.image_jobs import ImageJob, Writer, eval_height_finder, plan_jobs, process_jobs
-from dpcl_cli.stages.shared.plan import Outcome, Plan
-from dpcl_cli.stages.shared.target_tally import tally_target
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.target_datasets import targets_of
+from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, eval_height_finder, list_jobs, process_jobs
+from dpcl_cli.stages.model import choose_model, model_to_score
+from dpcl_cli.stages.scoring.target_tally import tally_target
+from dpcl_cli.stages.versions.producing import Outcome, produce
 
 MODES = ("c", "e", "c+e", "tent")
 
@@ -30,15 +31,15 @@ def parse_modes(text: str | None) -> list[str]:
 
 
 def adapt_images(
-    plan: Plan, paths: Sequence[Path], out: Path, modes: list[str], seg: str | None, styles: str | None
+    context: Context, paths: Sequence[Path], out: Path, modes: list[str], seg: str | None, styles: str | None
 ) -> dict[str, Any]:
     if len(modes) > 1:
         raise DpclError("Images are adapted in one mode at a time. Give one --mode, or compare them with --targets.")
-    jobs = plan_jobs(paths, out, {"output": ".after.png", "before": ".before.png", "comparison": ".adaptation.jpg"})
-    model = choose_model(plan, seg, styles, train=True)
-    tta, palette = model.plan.settings.tta, model.palette
+    jobs = list_jobs(paths, out, {"output": ".after.png", "before": ".before.png", "comparison": ".adaptation.jpg"})
+    model = choose_model(context, seg, styles, train=True)
+    tta, palette = model.context.settings.tta, model.palette
     tta = tta.model_copy(update={"mode": modes[0] if modes else tta.mode.replace("none", "c")})
-    predictor, eval_height = model.predictor(), eval_height_finder(plan.run)
+    predictor, eval_height = model.predictor(), eval_height_finder(context.run)
 
     def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         (job,), (pixels,) = jobs, images
@@ -60,10 +61,10 @@ def adapt_images(
     return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **results}
 
 
-def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | None) -> dict[str, Any]:
+def compare_modes(context: Context, modes: list[str], seg: str | None, styles: str | None) -> dict[str, Any]:
     """mIoU without adaptation, and after each step of each mode. Every frame is projected once."""
-    model = model_to_score(plan, seg, styles)
-    plan, tta, modes = model.plan, model.plan.settings.tta, [mode for mode in modes or MODES if mode != "none"]
+    model = model_to_score(context, seg, styles)
+    context, tta, modes = model.context, model.context.settings.tta, [mode for mode in modes or MODES if mode != "none"]
     selections, inputs = targets_of(model)
     cases = [("none", 0), *((mode, steps) for mode in modes for steps in range(1, tta.steps + 1))]
     variants = [tta.model_copy(update={"mode": mode, "steps": steps}) for mode, steps in cases]
@@ -72,7 +73,7 @@ def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | N
         predictor = model.predictor()
         counted = {}
         for target, frames in selections:
-            tally = tally_target(predictor, target, frames, variants, plan.world, version.path)
+            tally = tally_target(predictor, target, frames, variants, context.world, version.path)
             counted[target.dataset.name] = target, tally.confusions
         rows = []
         for index, (mode, steps) in enumerate(cases):
@@ -80,14 +81,14 @@ def compare_modes(plan: Plan, modes: list[str], seg: str | None, styles: str | N
             counts = {name: target.class_count(matrices[index]) for name, (target, matrices) in counted.items()}
             mean = fmean(miou.values())
             rows.append({"mode": mode, "steps": steps, "miou": miou, "mean_miou": mean, "class_count": counts})
-        results = {"seg": model.segmenter.name, "protocol": plan.settings.protocol, "results": rows}
-        plan.world.on_main(lambda: write_json(version.path / RESULTS, results))
+        results = {"seg": model.segmenter.name, "protocol": context.settings.protocol, "results": rows}
+        context.world.on_main(lambda: write_json(version.path / RESULTS, results))
         return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))
 
-    identity = plan.differences(
+    identity = context.differences(
         "tta.", "seed", "predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", without=("tta.mode",)
     )
-    version = plan.produce(
-        "tta", {**identity, "modes": modes, "evaluate.protocol": plan.settings.protocol}, inputs, work
+    version = produce(
+        context, "tta", {**identity, "modes": modes, "evaluate.protocol": context.settings.protocol}, inputs, work
     )
     return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}

@@ -17,10 +17,10 @@ from dpcl_cli.engine.training.timing import Timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.recipes import settings_from
 from dpcl_cli.runs.run import Run
+from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages.auto import budget, rules, start
-from dpcl_cli.stages.choosing.segmenter_version import choose_model
-from dpcl_cli.stages.shared.plan import Plan
-from dpcl_cli.stages.shared.trials import try_stage
+from dpcl_cli.stages.model import choose_model
+from dpcl_cli.stages.training.trials import try_stage
 from tests.conftest import TINY
 from tests.data.miniatures import photo, write_folder
 from tests.faults.test_faults import after_step
@@ -119,7 +119,7 @@ def test_a_later_plan_keeps_the_source_and_options_and_no_model_is_scored_on_wha
 
 def test_each_model_is_predicted_at_its_own_height_unless_its_plan_says_otherwise(farm):
     def height(seg):
-        return choose_model(Plan.create(Run(farm.run)), seg).plan.settings.predict.height
+        return choose_model(resolve(Run(farm.run)), seg).context.settings.predict.height
 
     farm("train-seg", *AUTO, "--steps", 1)
     farm("train-seg", "--set", "seg.crop.height=50")
@@ -145,7 +145,9 @@ def test_a_gpu_gets_the_batch_that_fits(farm, monkeypatch):
 @pytest.mark.parametrize(("speed", "kept"), [(1.5, True), (1.05, False)])
 def test_a_long_run_compiles_only_if_that_wins(farm, monkeypatch, speed, kept):
     monkeypatch.setattr(Compute, "free_gpu_bytes", 10**10)
-    monkeypatch.setattr(budget, "try_stage", lambda plan, *_: Timing(speed**plan.settings.runtime.compile, 9, 0, 0))
+    monkeypatch.setattr(
+        budget, "try_stage", lambda context, *_: Timing(speed**context.settings.runtime.compile, 9, 0, 0)
+    )
     monkeypatch.setattr("dpcl_cli.stages.pipeline.train_seg", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     farm.invoke("run", *AUTO, "--minutes", 120)
     assert plan_of(farm)["runtime"]["compile"] == kept

@@ -18,7 +18,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.models import timm_blueprints
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
-from dpcl_cli.stages.shared.load_versions import load_segmenter
+from dpcl_cli.stages.versions.loading import load_segmenter
 from tests.conftest import TINY, Dpcl
 from tests.faults.test_faults import after_step
 

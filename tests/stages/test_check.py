@@ -9,9 +9,9 @@ from dpcl_cli.engine.training import timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.models import deeplab
 from dpcl_cli.runs.run import Run
+from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages.check import small_case
-from dpcl_cli.stages.choosing.source_dataset import open_source
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.stages.source import open_source
 from tests.conftest import TINY
 from tests.faults.test_faults import exhaust_cuda_memory
 
@@ -90,5 +90,5 @@ def test_a_missing_device_ends_the_checks(prepared):
 
 def test_a_deep_untrained_network_passes_in_sound_mixed_precision(prepared):
     deep = {"seg.backbone": "resnet50", "runtime.precision": "bf16"}
-    plan = Plan.create(Run(prepared.run), overrides=deep)
-    assert "confidence" in small_case.compare(plan, open_source(plan))
+    context = resolve(Run(prepared.run), overrides=deep)
+    assert "confidence" in small_case.compare(context, open_source(context))

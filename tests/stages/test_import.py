@@ -11,7 +11,7 @@ from dpcl_cli.engine.weights.checkpoints import read_tensors
 from dpcl_cli.method.style import style_of
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
-from dpcl_cli.stages.shared.load_versions import load_projection, load_segmenter
+from dpcl_cli.stages.versions.loading import load_projection, load_segmenter
 from tests.data.miniatures import photo, save
 from tests.engine.builders import CPU, assert_identical
 

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from dpcl_cli.recipes import BUILTIN_FILES, load_recipe, settings_from
-from dpcl_cli.stages.shared.paper_scores import MIOU
+from dpcl_cli.stages.scoring.paper_scores import MIOU
 from tests.conftest import TINY
 from tests.data.miniatures import write_cityscapes, write_gtav
 

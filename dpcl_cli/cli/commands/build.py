@@ -51,10 +51,10 @@ def prepare(
     from dpcl_cli.stages.prepare import prepare
     from dpcl_cli.stages.status import suggested, wants_a_plan
 
-    plan = shared.plan()
-    workers = plan.settings.runtime.workers
+    context = shared.context()
+    workers = context.settings.runtime.workers
     summary = prepare(
-        plan.run,
+        context.run,
         kind,
         path,
         name=name,
@@ -67,19 +67,19 @@ def prepare(
         val_share=val_share,
         workers=workers,
     )
-    plan.remember_recipe()
-    if wants_a_plan(plan.run):
-        summary["next"] = suggested(plan.run, shared.run_option)
+    context.remember_recipe()
+    if wants_a_plan(context.run):
+        summary["next"] = suggested(context.run, shared.run_option)
     shared.show(summary, render.dataset)
 
 
 @command("train-ssdp", DISTRIBUTED, "--source gtav --steps 120000")
 def train_ssdp(shared: Shared, source: options.Source = None, steps: options.Steps = None) -> None:
     """Train the projector, which maps any image to the source's style."""
-    plan = shared.plan({"source": source, "ssdp.steps": steps})
+    context = shared.context({"source": source, "ssdp.steps": steps})
     from dpcl_cli.stages.train_ssdp import train_ssdp
 
-    shared.show(_describe(train_ssdp(plan)), render.version)
+    shared.show(_describe(train_ssdp(context)), render.version)
 
 
 @command("cluster-styles", DISTRIBUTED, "--ssdp v1 --clusters 10")
@@ -90,13 +90,13 @@ def cluster_styles(
     source: options.Source = None,
 ) -> None:
     """Compute the source's style centres."""
-    plan = shared.plan({"source": source, "seg.ssdp": ssdp, "styles.clusters": clusters})
-    from dpcl_cli.stages.choosing.projector_version import ensure_projector
+    context = shared.context({"source": source, "seg.ssdp": ssdp, "styles.clusters": clusters})
     from dpcl_cli.stages.cluster_styles import cluster_styles
+    from dpcl_cli.stages.train_ssdp import ensure_projector
 
-    if (projector := ensure_projector(plan)) is None:
+    if (projector := ensure_projector(context)) is None:
         raise DpclError("These settings use no projector, so there are no styles to cluster. Name one with --ssdp.")
-    shared.show(_describe(cluster_styles(plan, projector)), render.version)
+    shared.show(_describe(cluster_styles(context, projector)), render.version)
 
 
 @command("train-seg", DISTRIBUTED, "--backbone mobilenetv2")
@@ -111,11 +111,11 @@ def train_seg(
 ) -> None:
     """Train the segmenter, after any earlier stage that the run lacks."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
-    plan = shared.plan(flags)
+    context = shared.context(flags)
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.train_seg import train_seg
 
-    shared.show(_describe(train_seg(planned(plan, minutes), exact=plan.is_auto)[0]), render.version)
+    shared.show(_describe(train_seg(planned(context, minutes), exact=context.is_auto)[0]), render.version)
 
 
 @command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")
@@ -127,7 +127,7 @@ def import_(
     out: Annotated[Path | None, option("--out", "DIR", "The run to import into; the same as --run.")] = None,
 ) -> None:
     """Bring the authors' checkpoints into the run. No code from them is run."""
-    plan = replace(shared, run=out or shared.run).plan()
+    context = replace(shared, run=out or shared.run).context()
     from dpcl_cli.stages.import_checkpoint import import_checkpoint
 
-    shared.show(import_checkpoint(plan, file, mean_centres, variance_centres), render.imported)
+    shared.show(import_checkpoint(context, file, mean_centres, variance_centres), render.imported)

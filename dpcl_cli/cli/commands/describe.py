@@ -26,11 +26,11 @@ def check(
     shared: Shared, source: options.Source = None, backbone: options.Backbone = None, weights: options.Weights = None
 ) -> None:
     """Try the device, data and weights before a long training, and estimate its hours."""
-    plan = shared.plan({"source": source, "seg.backbone": backbone, "seg.weights": weights})
+    context = shared.context({"source": source, "seg.backbone": backbone, "seg.weights": weights})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.check import check
 
-    shared.show(result := check(planned(plan, save=False)), render.checked)
+    shared.show(result := check(planned(context, save=False)), render.checked)
     if failed := [entry["name"] for entry in result["checks"] if not entry["ok"]]:
         say(f"Error: These checks failed, each with its cure above: {', '.join(failed)}.")
         raise typer.Exit(USER_ERROR)
@@ -41,8 +41,8 @@ def settings(shared: Shared) -> None:
     """List every setting with its value and meaning, and the built-in recipes."""
     from dpcl_cli.recipes import builtin_recipes, descriptions, values_of
 
-    plan = shared.plan()
-    listing = {"recipe": plan.recipe.name, "settings": values_of(plan.settings), "descriptions": descriptions()}
+    context = shared.context()
+    listing = {"recipe": context.recipe.name, "settings": values_of(context.settings), "descriptions": descriptions()}
     shared.show({**listing, "recipes": builtin_recipes()}, render.settings)
 
 
@@ -74,8 +74,8 @@ def export(
         raise DpclError("A file has one precision. Give either --half or --int8.")
     if shared.precision in ("fp16", "bf16") and not half:
         say("--precision has no effect on an export. For float16, add --half.")
-    plan = shared.plan({"runtime.device": "cpu", "runtime.precision": "fp32"})
+    context = shared.context({"runtime.device": "cpu", "runtime.precision": "fp32"})
     from dpcl_cli.stages.export import export, parse_size
 
     shape, precision = None if size is None else parse_size(size), "int8" if int8 else "fp16" if half else "fp32"
-    shared.show(export(plan, out, seg, styles, size=shape, precision=precision, max_loss=max_loss), render.exported)
+    shared.show(export(context, out, seg, styles, size=shape, precision=precision, max_loss=max_loss), render.exported)

@@ -16,11 +16,11 @@ def evaluate(
 ) -> None:
     """Score a segmenter: per-class IoU and mIoU."""
     flags = {"evaluate.targets": targets, "tta.mode": tta, "evaluate.protocol": protocol, "evaluate.limit": limit}
-    plan = shared.plan(flags)
-    from dpcl_cli.stages.choosing.target_datasets import model_to_score
+    context = shared.context(flags)
     from dpcl_cli.stages.evaluate import evaluate
+    from dpcl_cli.stages.model import model_to_score
 
-    shared.show(evaluate(model_to_score(plan, seg, styles)), render.evaluation)
+    shared.show(evaluate(model_to_score(context, seg, styles)), render.evaluation)
 
 
 @command("run", DISTRIBUTED, "--recipe demo\n  dpcl run --recipe auto --minutes 10")
@@ -37,8 +37,8 @@ def run(
 ) -> None:
     """Run every stage of a recipe, skipping what is done."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
-    plan = shared.plan({**flags, "seg.steps": steps, "evaluate.targets": targets, "tta.mode": tta})
+    context = shared.context({**flags, "seg.steps": steps, "evaluate.targets": targets, "tta.mode": tta})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.pipeline import run_pipeline
 
-    shared.show(run_pipeline(planned(plan, minutes)), render.evaluation)
+    shared.show(run_pipeline(planned(context, minutes)), render.evaluation)

@@ -30,10 +30,10 @@ def predict(
     frame_labels: Annotated[bool, typer.Option("--frame-labels", help="Also write each frame's class ids.")] = False,
 ) -> None:
     """Segment images and videos: class ids, and an overlay for each."""
-    plan = shared.plan({"tta.mode": tta, "predict.height": height})
+    context = shared.context({"tta.mode": tta, "predict.height": height})
     from dpcl_cli.stages.predict import predict
 
-    results = predict(plan, paths, out, seg, styles, label_ids=label_ids, every=every, frame_labels=frame_labels)
+    results = predict(context, paths, out, seg, styles, label_ids=label_ids, every=every, frame_labels=frame_labels)
     shared.show(results, render.images)
 
 
@@ -46,10 +46,10 @@ def project(
     styles: options.Styles = None,
 ) -> None:
     """Write images in the source's style, and each beside its original."""
-    plan = shared.plan()
+    context = shared.context()
     from dpcl_cli.stages.project import project
 
-    shared.show(project(plan, paths, out, ssdp, styles), render.images)
+    shared.show(project(context, paths, out, ssdp, styles), render.images)
 
 
 @command("tta", DISTRIBUTED, "img.png --mode c+e\n  dpcl tta --targets cityscapes --mode c,tent --steps 3")
@@ -70,12 +70,12 @@ def tta(
     if bool(paths) == bool(targets):
         raise DpclError("Give either images, as in `dpcl tta img.png`, or datasets, as in `dpcl tta --targets bdd`.")
     flags = {"evaluate.targets": targets, "evaluate.protocol": protocol, "evaluate.limit": limit}
-    plan = shared.plan({**flags, "tta.steps": steps, "predict.height": height})
+    context = shared.context({**flags, "tta.steps": steps, "predict.height": height})
     from dpcl_cli.stages.tta import adapt_images, compare_modes, parse_modes
 
     if not paths:
-        shared.show(compare_modes(plan, parse_modes(mode), seg, styles), render.adaptation)
-    elif plan.world.size > 1:
+        shared.show(compare_modes(context, parse_modes(mode), seg, styles), render.adaptation)
+    elif context.world.size > 1:
         raise DpclError("Image files are adapted on one device. Leave --devices out.")
     else:
-        shared.show(adapt_images(plan, paths, out, parse_modes(mode), seg, styles), render.images)
+        shared.show(adapt_images(context, paths, out, parse_modes(mode), seg, styles), render.images)

@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
 from dpcl_cli.engine.hardware.launch import farewells, is_command
-from dpcl_cli.errors import KEPT, STOP_SIGNALS, DpclError, LoneError, first_line
+from dpcl_cli.errors import NOTHING_LOST, STOP_SIGNALS, DpclError, LoneError, first_line
 
 ARRIVAL = timedelta(minutes=5)
 PATIENCE = timedelta(hours=1)
@@ -117,7 +117,7 @@ def _watch(peer: int, lifeline: Any) -> None:
     if time.monotonic() - began >= FOR_EVER.total_seconds():
         return
     time.sleep(LINGER_SECONDS)  # this process may be on its way out with a better message
-    _abort(f"Another process of this job has ended. {KEPT}", 1)
+    _abort(f"Another process of this job has ended. {NOTHING_LOST}", 1)
 
 
 def _abort(message: str, status: int) -> None:

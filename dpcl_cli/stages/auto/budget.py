@@ -15,7 +15,7 @@ from dpcl_cli.progress import duration, say
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.shared.trials import try_stage
+from dpcl_cli.stages.training.trials import try_stage
 
 TRIAL_SECONDS = 3
 PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
@@ -24,12 +24,12 @@ MIN_SEG_STEPS = 10
 
 
 def time_stage(draft: Draft, source: Dataset, stage: str) -> Timing:
-    plan = draft.plan
+    context = draft.context
     try:
-        return try_stage(plan, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
+        return try_stage(context, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
     except Exception as error:
         if fault := device_fault(
-            error, " in a trial step", memory_cure(stage, getattr(plan.settings, stage), plan.world)
+            error, " in a trial step", memory_cure(stage, getattr(context.settings, stage), context.world)
         ):
             raise LoneError(fault) from None
         raise
@@ -37,7 +37,7 @@ def time_stage(draft: Draft, source: Dataset, stage: str) -> Timing:
 
 def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, Timing]:
     """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
-    parts = draft.base.world.size * draft.plan.settings.seg.accumulate
+    parts = draft.base.world.size * draft.context.settings.seg.accumulate
     if not free_bytes:
         draft = draft.choosing(rules.batch(max(4 // parts, 2) * parts, "small, so that there are many steps"))
         return draft, time_stage(draft, source, "seg")
@@ -71,14 +71,14 @@ def share_out(
     draft: Draft, source: Dataset, data: Fingerprint, timing: Timing, minutes: float, spent: Callable[[], float]
 ) -> tuple[Draft, float]:
     """The draft with all its steps, and the seconds that the segmenter's may take."""
-    seconds, settings = 60 * minutes, draft.plan.settings
+    seconds, settings = 60 * minutes, draft.context.settings
     loading = 1 / (timing.loader_steps_per_second * settings.seg.batch_size)
     others = 0.0
     if settings.seg.ssdp.lower() == "auto":
         draft = draft.choosing(rules.projector_steps(1, draft.base.world.size))
         pace = time_stage(draft, source, "ssdp").seconds
         draft = draft.choosing(rules.projector_steps(PROJECTOR_SHARE * seconds / pace, draft.base.world.size))
-        others = pace * draft.plan.settings.ssdp.steps + loading * min(
+        others = pace * draft.context.settings.ssdp.steps + loading * min(
             settings.styles.frames or data.frames, data.frames
         )
 
@@ -95,7 +95,7 @@ def share_out(
         say(f"Warning: even the shortest training takes about {duration(needed / 3600)} here.")
     reason = f"what fits in {minutes:g} min at {timing.seconds:.2g} s each; corrected on the way to end on time"
     draft = draft.choosing(Choice("steps", f"{steps:,}", reason, values))
-    return draft.choosing(rules.warm_up(draft.plan.settings.seg.steps)), left
+    return draft.choosing(rules.warm_up(draft.context.settings.seg.steps)), left
 
 
 def stopwatch() -> Callable[[], float]:

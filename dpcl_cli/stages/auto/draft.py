@@ -4,8 +4,8 @@ import json
 from dataclasses import dataclass, replace
 
 from dpcl_cli.recipes import DEFAULTS, Recipe, Values
+from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.shared.plan import Plan
 
 MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
@@ -15,7 +15,7 @@ HEADER = (
 
 @dataclass(frozen=True)
 class Draft:
-    base: Plan
+    base: Context
     given: Values
     """The user's own values, which win over every rule."""
     choices: tuple[Choice, ...] = ()
@@ -35,7 +35,7 @@ class Draft:
         return ruled | self.given
 
     @property
-    def plan(self) -> Plan:
+    def context(self) -> Context:
         return self.base.with_recipe(Recipe("draft", self.values))
 
     def explained(self) -> list[Choice]:

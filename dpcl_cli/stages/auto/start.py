@@ -9,10 +9,10 @@ from dpcl_cli.engine.weights.networks import build_trunk, weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.runs.run import Run
+from dpcl_cli.settings.context import source_name
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.shared.plan import source_name
 
 # Those that a weights file is tried in, the cheapest first.
 KNOWN_BACKBONES = (
@@ -39,7 +39,7 @@ def choose_source(draft: Draft, name: str) -> Draft:
 
 def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
     draft = draft.choosing(rules.backbone(gpu_bytes))
-    trunk, file = None, weights_file(draft.plan.settings.seg)
+    trunk, file = None, weights_file(draft.context.settings.seg)
     if file and "seg.backbone" not in draft.given:
         for name in KNOWN_BACKBONES:
             draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
@@ -52,12 +52,12 @@ def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
             )
     trunk = trunk or _trunk(draft)
     has_attention = any("attn" in name for name, _ in trunk.named_modules())
-    is_pretrained = draft.plan.settings.seg.weights.lower() != "none"
+    is_pretrained = draft.context.settings.seg.weights.lower() != "none"
     return draft.choosing(
         rules.tuning(trunk.strides, has_attention, is_pretrained, draft.given.get("seg.adapter_rank"))
     )
 
 
 def _trunk(draft: Draft) -> Trunk:
-    settings = draft.plan.with_overrides({"seg.crop.size": rules.CPU_CROP, "seg.decoder": "pyramid"}).settings
+    settings = draft.context.with_overrides({"seg.crop.size": rules.CPU_CROP, "seg.decoder": "pyramid"}).settings
     return build_trunk(settings.seg, True)

@@ -13,18 +13,17 @@ from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.errors import DpclError, LoneError, device_fault
 from dpcl_cli.progress import say
 from dpcl_cli.runs.run import Run
+from dpcl_cli.settings.context import Context, source_name
 from dpcl_cli.stages.check import machine, small_case, true_size
 from dpcl_cli.stages.choosing.projector_version import find_projector
-from dpcl_cli.stages.choosing.source_dataset import open_source
-from dpcl_cli.stages.choosing.target_datasets import check_targets_before_training
 from dpcl_cli.stages.prepare import prepare
-from dpcl_cli.stages.shared.plan import Plan, source_name
-from dpcl_cli.stages.shared.setups import initial_segmenter
+from dpcl_cli.stages.source import check_targets_before_training, open_source
+from dpcl_cli.stages.training.setups import initial_segmenter
 
 
 @dataclass
 class Checklist:
-    plan: Plan
+    context: Context
     entries: list[dict[str, Any]] = field(default_factory=list)
 
     def attempt(self, name: str, trial: Callable[[], str], cure_for_memory: str = "Free some memory.") -> bool:
@@ -39,24 +38,24 @@ class Checklist:
         except Exception as error:
             if (fault := device_fault(error, "", cure_for_memory)) is None:
                 raise
-            if self.entries and self.plan.world.size > 1:  # the others wait for this one
+            if self.entries and self.context.world.size > 1:  # the others wait for this one
                 raise LoneError(f"The check of {name} failed. {fault}") from None
             ok, detail = False, fault
         self.entries.append({"name": name, "ok": ok, "detail": detail})
         return ok
 
 
-def check(plan: Plan) -> dict[str, Any]:
-    checks, stages = Checklist(plan), dict[str, dict[str, float]]()
-    if checks.attempt("device", lambda: machine.describe_device(plan)):
-        if plan.world.size > 1:
-            checks.attempt("processes", lambda: machine.check_processes(plan))
-        checks.attempt("locks", lambda: machine.check_locks(plan))
+def check(context: Context) -> dict[str, Any]:
+    checks, stages = Checklist(context), dict[str, dict[str, float]]()
+    if checks.attempt("device", lambda: machine.describe_device(context)):
+        if context.world.size > 1:
+            checks.attempt("processes", lambda: machine.check_processes(context))
+        checks.attempt("locks", lambda: machine.check_locks(context))
         with tempfile.TemporaryDirectory() as scratch:
             _check_work(checks, Run(Path(scratch)), stages)
     return {
         "ok": all(entry["ok"] for entry in checks.entries),
-        "recipe": plan.recipe.name,
+        "recipe": context.recipe.name,
         "machine": machine.software(),
         "checks": checks.entries,
         "stages": stages,
@@ -65,29 +64,31 @@ def check(plan: Plan) -> dict[str, Any]:
 
 
 def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, float]]) -> None:
-    plan = checks.plan
-    checks.attempt("data", lambda: _check_data(plan))
-    source = next(iter(plan.sources.values()), None) or _generated(scratch)
-    if not checks.attempt("weights", lambda: _check_weights(plan, source)):
-        plan = plan.with_overrides({"seg.weights": "none"})
-        if not checks.attempt("backbone", lambda: _check_weights(plan, source)):
+    context = checks.context
+    checks.attempt("data", lambda: _check_data(context))
+    source = next(iter(context.sources.values()), None) or _generated(scratch)
+    if not checks.attempt("weights", lambda: _check_weights(context, source)):
+        context = context.with_overrides({"seg.weights": "none"})
+        if not checks.attempt("backbone", lambda: _check_weights(context, source)):
             return
-    checks.attempt("free space", lambda: machine.check_space(plan, initial_segmenter(plan, source)))
-    checks.attempt("a small case", lambda: small_case.compare(plan, source))
-    lacks_projector = plan.settings.seg.ssdp.lower() == "auto" and not find_projector(plan, source.hash, exact=False)
+    checks.attempt("free space", lambda: machine.check_space(context, initial_segmenter(context, source)))
+    checks.attempt("a small case", lambda: small_case.compare(context, source))
+    lacks_projector = context.settings.seg.ssdp.lower() == "auto" and not find_projector(
+        context, source.hash, exact=False
+    )
     for stage in ("ssdp", "seg")[not lacks_projector :]:
-        cure = memory_cure(stage, getattr(plan.settings, stage), plan.world)
-        checks.attempt(f"train-{stage}", partial(true_size.time_stage, plan, source, stage, stages), cure)
+        cure = memory_cure(stage, getattr(context.settings, stage), context.world)
+        checks.attempt(f"train-{stage}", partial(true_size.time_stage, context, source, stage, stages), cure)
     cure = "Lower predict.max_pixels or predict.height."
-    checks.attempt("prediction", lambda: true_size.time_prediction(plan, source), cure)
+    checks.attempt("prediction", lambda: true_size.time_prediction(context, source), cure)
 
 
-def _check_data(plan: Plan) -> str:
-    name = source_name(plan.run, plan.settings)
-    if name in (None, "demo") and name not in plan.run.datasets():
+def _check_data(context: Context) -> str:
+    name = source_name(context.run, context.settings)
+    if name in (None, "demo") and name not in context.run.datasets():
         return "No source is prepared, so generated frames stand in, and the loader's rate says little."
-    source = open_source(plan, with_val=True)
-    targets = check_targets_before_training(plan) if plan.settings.evaluate.targets else []
+    source = open_source(context, with_val=True)
+    targets = check_targets_before_training(context) if context.settings.evaluate.targets else []
     names = "".join(f", {selection.target.dataset.name}" for selection in targets)
     return f"Unchanged: {source.name} ({len(source.training_frames()):,} training frames){names}."
 
@@ -97,7 +98,9 @@ def _generated(scratch: Run) -> Dataset:
     return open_dataset(scratch, prepare(scratch, "folder", root)["name"])
 
 
-def _check_weights(plan: Plan, source: Dataset) -> str:
-    settings = plan.settings.seg
-    count, *_ = plan.world.gather(lambda: sum(each.numel() for each in initial_segmenter(plan, source).parameters()))
+def _check_weights(context: Context, source: Dataset) -> str:
+    settings = context.settings.seg
+    count, *_ = context.world.gather(
+        lambda: sum(each.numel() for each in initial_segmenter(context, source).parameters())
+    )
     return f"{settings.backbone} from {settings.weights}: {count / 1e6:.1f} million parameters with its heads."

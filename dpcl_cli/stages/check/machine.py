@@ -15,7 +15,7 @@ from dpcl_cli.engine.hardware.peers import deadline
 from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.errors import NCCL_CURE, DpclError
 from dpcl_cli.runs.files import write_text
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.context import Context
 
 EXCHANGED_VALUES = 2**22
 # Three checkpoints while one is written, each of weights and two moments; then the weights, and as much to spare.
@@ -27,10 +27,10 @@ def software() -> dict[str, Any]:
     return {"torch": torch.__version__, "cuda": torch.version.cuda, "driver": driver_version(), "cores": own_cores()}
 
 
-def describe_device(plan: Plan) -> str:
-    compute = plan.world.compute
+def describe_device(context: Context) -> str:
+    compute = context.world.compute
     if compute.device.type != "cuda":
-        if plan.settings.runtime.device.strip().lower() == "auto" and (cause := why_unusable()):
+        if context.settings.runtime.device.strip().lower() == "auto" and (cause := why_unusable()):
             raise DpclError(f"The GPU cannot be used. {cause} To check the CPU, add --device cpu.")
         return f"{compute}, with {torch.get_num_threads()} threads."
     gpu = torch.cuda.get_device_properties(compute.device)
@@ -39,8 +39,8 @@ def describe_device(plan: Plan) -> str:
     return f"{compute}: {gpu.name}, sm_{gpu.major}{gpu.minor}, {free:.1f} of {total:.1f} GB free, cuDNN {cudnn}."
 
 
-def check_processes(plan: Plan) -> str:
-    world = plan.world
+def check_processes(context: Context) -> str:
+    world = context.world
     hosts, values = world.gather(socket.gethostname), torch.ones(EXCHANGED_VALUES, device=world.compute.device)
     with deadline(f"The processes' first sum hangs. {NCCL_CURE}"):
         float(world.sum(values[:1]))  # which sets up the connections
@@ -52,9 +52,9 @@ def check_processes(plan: Plan) -> str:
     return f"{world.size} on {len(set(hosts))} machine(s) add up gradients at {rate:.2f} GB/s."
 
 
-def check_locks(plan: Plan) -> str:
+def check_locks(context: Context) -> str:
     """Every process must see the first one's lock and files."""
-    world, lock = plan.world, plan.run.lock_of("check")
+    world, lock = context.world, context.run.lock_of("check")
     token = lock.file.with_suffix(".token")
     with ExitStack() as held:
 
@@ -65,19 +65,21 @@ def check_locks(plan: Plan) -> str:
 
         world.on_main(take)
         if not all(world.gather(token.exists)):
-            raise DpclError(f"Not every process sees {plan.run.path}. Put the run on a shared file system.")
+            raise DpclError(f"Not every process sees {context.run.path}. Put the run on a shared file system.")
         if not all(world.gather(lambda: lock.is_held)):
             raise DpclError(f"A lock on {lock.file} keeps no one out. Put the run on a file system with shared locks.")
         is_leased = world.on_main(lock.lease_file.exists)
     return f"The run is writable, and its locks hold{' by lease files, for want of flock' * is_leased}."
 
 
-def check_space(plan: Plan, segmenter: nn.Module) -> str:
-    networks = (segmenter, build_projector(plan.settings.ssdp))
+def check_space(context: Context, segmenter: nn.Module) -> str:
+    networks = (segmenter, build_projector(context.settings.ssdp))
     largest = max(sum(each.nbytes for each in network.parameters()) for network in networks)
     needed = COPIES_ON_DISK * largest + PICTURES_AND_LOGS
-    folder = next(folder for folder in (plan.run.path.absolute(), *plan.run.path.absolute().parents) if folder.exists())
-    free = plan.world.on_main(lambda: shutil.disk_usage(folder).free)
+    folder = next(
+        folder for folder in (context.run.path.absolute(), *context.run.path.absolute().parents) if folder.exists()
+    )
+    free = context.world.on_main(lambda: shutil.disk_usage(folder).free)
     if free < needed:
         cause = f"{folder} has {free / 1e9:.1f} GB free, and training needs {needed / 1e9:.1f}."
         raise DpclError(f"{cause} Free some, or choose another --run.")

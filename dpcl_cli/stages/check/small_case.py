@@ -16,10 +16,10 @@ from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.trainer import Batch, Objective
 from dpcl_cli.errors import DpclError
+from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.check.true_size import untrained_predictor
-from dpcl_cli.stages.shared.plan import Plan
-from dpcl_cli.stages.shared.setups import initial_segmenter, projector_setup, segmenter_setup
-from dpcl_cli.stages.shared.trials import uses_projector
+from dpcl_cli.stages.training.setups import initial_segmenter, projector_setup, segmenter_setup
+from dpcl_cli.stages.training.trials import uses_projector
 
 SIDE, BATCH = 64, 4
 MODES: tuple[AdaptationMode, ...] = ("e", "c+e")
@@ -34,21 +34,22 @@ TOLERANCES = {"loss": 0.1, "gradient": 0.8, "probability": 0.25, "confidence": 0
 FLOAT32_SHARE = 0.25  # of those
 
 
-def compare(plan: Plan, source: Dataset) -> str:
-    small, own = plan.with_overrides(SMALL), plan.world.compute
+def compare(context: Context, source: Dataset) -> str:
+    small, own = context.with_overrides(SMALL), context.world.compute
     expected = _results(small, source, reference := Compute(torch.device("cpu")))
     others = dict.fromkeys(Compute(own.device, dtype) for dtype in (torch.float32, own.dtype)).keys() - {reference}
     findings = [
-        plan.world.gather(partial(_judge, small, source, compute, expected))[0] for compute in sorted(others, key=str)
+        context.world.gather(partial(_judge, small, source, compute, expected))[0]
+        for compute in sorted(others, key=str)
     ]
     if not all(value.isfinite().all() for value in expected.values()):
         raise DpclError("Even in float32 on the CPU, a result is not finite. Check the weights.")
     return " ".join(findings) or "Each step, a prediction and an adaptation step run. This device is the reference."
 
 
-def _judge(plan: Plan, source: Dataset, compute: Compute, expected: dict[str, Tensor]) -> str:
+def _judge(context: Context, source: Dataset, compute: Compute, expected: dict[str, Tensor]) -> str:
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # or float32 would have 10 bits
-        own, is_float32 = _results(plan, source, compute), compute.precision == "fp32"
+        own, is_float32 = _results(context, source, compute), compute.precision == "fp32"
     differences = {name: _difference(own[name], value) for name, value in expected.items()}
     if not is_float32:
         # An untrained network scatters single pixels' results on rounding, so only their summaries count.
@@ -66,18 +67,18 @@ def _difference(one: Tensor, other: Tensor) -> float:
     return float((one - other).abs().sum() / one.abs().sum().maximum(other.abs().sum()).clamp_min(1e-30))
 
 
-def _results(plan: Plan, source: Dataset, compute: Compute) -> dict[str, Tensor]:
-    plan, results = plan.in_world(World(compute)), {}
-    network = initial_segmenter(plan, source)
-    setups: dict[str, Any] = {"projector": projector_setup(plan, source)} if uses_projector(plan) else {}
-    setups["segmenter"] = segmenter_setup(plan, source, network, None)
+def _results(context: Context, source: Dataset, compute: Compute) -> dict[str, Tensor]:
+    context, results = context.in_world(World(compute)), {}
+    network = initial_segmenter(context, source)
+    setups: dict[str, Any] = {"projector": projector_setup(context, source)} if uses_projector(context) else {}
+    setups["segmenter"] = segmenter_setup(context, source, network, None)
     for name, (objective, samples) in setups.items():
         batch = collate([samples(number) for number in range(BATCH)], compute)
         results[f"{name}'s loss"], results[f"{name}'s gradient"] = _loss_and_gradient(objective, batch, compute)
 
     # With its first statistics, an untrained network is so sure of itself that adaptation has no gradient.
     torch.optim.swa_utils.update_bn([to_signed(batch["augmented"])], network)
-    predictor = untrained_predictor(plan, network)
+    predictor = untrained_predictor(context, network)
     image = predictor.project([resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE))])
     results["predicted probability"] = probabilities = predictor.probabilities(image, predictor.network)
     results["prediction's confidence"] = probabilities.sort(1).values.mean((0, 2, 3))

@@ -13,16 +13,16 @@ from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.progress import duration
-from dpcl_cli.stages.shared.plan import Plan
-from dpcl_cli.stages.shared.setups import initial_segmenter
-from dpcl_cli.stages.shared.trials import try_stage, untrained_projector
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.training.setups import initial_segmenter
+from dpcl_cli.stages.training.trials import try_stage, untrained_projector
 
 SECONDS = 10  # for each stage
 
 
-def time_stage(plan: Plan, source: Dataset, stage: str, figures: dict[str, dict[str, float]]) -> str:
+def time_stage(context: Context, source: Dataset, stage: str, figures: dict[str, dict[str, float]]) -> str:
     """Adds the stage's `figures`."""
-    settings, timing = getattr(plan.settings, stage), try_stage(plan, source, stage, SECONDS)
+    settings, timing = getattr(context.settings, stage), try_stage(context, source, stage, SECONDS)
     figures[stage] = found = {
         "steps": settings.steps,
         "steps_per_second": timing.steps_per_second,
@@ -35,26 +35,26 @@ def time_stage(plan: Plan, source: Dataset, stage: str, figures: dict[str, dict[
         f"{timing.steps_per_second:.3g} steps a second, {found['peak_gb']:.1f} GB at the peak, "
         f"{duration(found['hours'])} for {settings.steps:,} steps. "
         f"The loader gives {found['loader_samples_per_second']:,.0f} samples a second"
-        + (f", which is too few. {loader_cure(plan.world.compute.workers)}" if is_starved else ".")
+        + (f", which is too few. {loader_cure(context.world.compute.workers)}" if is_starved else ".")
     )
 
 
-def time_prediction(plan: Plan, source: Dataset) -> str:
-    predictor, tta = untrained_predictor(plan, initial_segmenter(plan, source)), plan.settings.tta
+def time_prediction(context: Context, source: Dataset) -> str:
+    predictor, tta = untrained_predictor(context, initial_segmenter(context, source)), context.settings.tta
     pixels = source.read_image(source.training_frames()[0])
-    forget_peak(plan.world.compute.device)
+    forget_peak(context.world.compute.device)
     began = time.perf_counter()
     predictor.segment([pixels], tta)
-    seconds, peak = time.perf_counter() - began, peak_bytes(plan.world.compute.device)
+    seconds, peak = time.perf_counter() - began, peak_bytes(context.world.compute.device)
     frame = f"A first frame of {pixels.shape[1]}×{pixels.shape[0]}, with adaptation {tta.mode}"
     return f"{frame}: {seconds:.2f} s, within {peak / 1e9:.1f} GB."
 
 
-def untrained_predictor(plan: Plan, segmenter: DeepLabV3Plus) -> Predictor:
-    compute, projector, centres = plan.world.compute, untrained_projector(plan), None
-    if projector and plan.settings.ssdp.restyle:
+def untrained_predictor(context: Context, segmenter: DeepLabV3Plus) -> Predictor:
+    compute, projector, centres = context.world.compute, untrained_projector(context), None
+    if projector and context.settings.ssdp.restyle:
         with compute.autocast():
             channels = encode(projector, to_signed(torch.zeros(1, 8, 8, 3, device=compute.device))).shape[1]
         centres = Style(*torch.full((2, 1, channels), 0.25, device=compute.device))
-    projection = Projection(projector, centres, compute, plan.settings.predict.max_pixels)
-    return Predictor(projection, segmenter, plan.settings.predict, plan.settings.seed)
+    projection = Projection(projector, centres, compute, context.settings.predict.max_pixels)
+    return Predictor(projection, segmenter, context.settings.predict, context.settings.seed)

@@ -1,1 +1,1 @@
-"""Which datasets and versions a command works on. A version that the run lacks is made first."""
+"""Which of a run's versions and datasets a command works on. It only finds them: the stages make what is lacking."""

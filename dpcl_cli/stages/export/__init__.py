@@ -18,8 +18,9 @@ from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.errors import DpclError, first_line, is_out_of_memory, require_extra
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.files import atomic_file
-from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, choose_model
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.model import choose_model
 
 if TYPE_CHECKING:
     from dpcl_cli.engine.onnx.agreement import Check
@@ -39,7 +40,7 @@ def parse_size(text: str) -> tuple[int, int]:
 
 
 def export(
-    plan: Plan,
+    context: Context,
     out: Path | None,
     seg: str | None,
     styles: str | None,
@@ -53,12 +54,12 @@ def export(
     from dpcl_cli.engine.onnx import agreement, graph, narrowing
     from dpcl_cli.stages.export.int8 import Calibration
 
-    model = choose_model(plan, seg, styles)
-    path = out or plan.run.path
+    model = choose_model(context, seg, styles)
+    path = out or context.run.path
     if path.is_dir():
         path /= FILE_NAME
     # The graph takes every image whole, so the predictor that it is compared with must too.
-    predictor = replace(model, plan=model.plan.with_overrides({"predict.max_pixels": sys.maxsize})).predictor()
+    predictor = replace(model, context=model.context.with_overrides({"predict.max_pixels": sys.maxsize})).predictor()
     _require_fit(predictor)
     calibration = Calibration.of(model, size) if precision == "int8" else None
     sizes, frames = (
@@ -94,7 +95,7 @@ def _require_fit(predictor: Predictor) -> None:
 
 
 def _omissions(model: TrainedModel) -> str:
-    settings = model.plan.settings
+    settings = model.context.settings
     adaptation = "" if settings.tta.mode == "none" else f"leaves out test-time adaptation ({settings.tta.mode}) and "
     return (
         f"Unlike `dpcl predict`, the file {adaptation}does not split "
@@ -151,7 +152,7 @@ def _metadata(model: TrainedModel, predictor: Predictor, precision: str) -> dict
         "classes": model.classes,
         "colors": model.palette.colors.tolist(),
         "deep_images": describe(model.depth),
-        "lineage": {"dpcl": __version__, "recipe": model.plan.recipe.name, **model.inputs},
+        "lineage": {"dpcl": __version__, "recipe": model.context.recipe.name, **model.inputs},
         "precision": precision,
         "predict": predictor.settings.model_dump(exclude={"max_pixels"}),
     }

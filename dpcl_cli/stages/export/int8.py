@@ -18,8 +18,8 @@ from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
 from dpcl_cli.engine.onnx.narrowing import to_int8
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import confusion_matrix
+from dpcl_cli.settings.context import source_name
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
-from dpcl_cli.stages.shared.plan import source_name
 
 CALIBRATION_FRAMES, SCORED_FRAMES = 16, 200
 
@@ -33,13 +33,13 @@ class Calibration:
 
     @classmethod
     def of(cls, model: TrainedModel, size: tuple[int, int] | None) -> "Calibration":
-        plan, recorded = model.plan, model.segmenter.record["inputs"].get("source", {})
-        name = recorded.get("dataset") or source_name(plan.run, plan.settings)
+        context, recorded = model.context, model.segmenter.record["inputs"].get("source", {})
+        name = recorded.get("dataset") or source_name(context.run, context.settings)
         if name is None:
             raise DpclError("--int8 needs the source's frames. Add them with `dpcl prepare`.")
-        source = as_trained(open_dataset(plan.run, name), model.segmenter.record.get("held_out"))
+        source = as_trained(open_dataset(context.run, name), model.segmenter.record.get("held_out"))
         training = evenly_spread(source.training_frames(), CALIBRATION_FRAMES)
-        scored = evenly_spread(source.scoring_frames(), plan.settings.evaluate.limit or SCORED_FRAMES)
+        scored = evenly_spread(source.scoring_frames(), context.settings.evaluate.limit or SCORED_FRAMES)
         source.check_unchanged(training + scored)
         return cls(Target(source, model.palette, model.depth, "full"), size, training, scored)
 

@@ -15,7 +15,7 @@ from dpcl_cli.data.files.videos import VideoFrame, read_video, write_video
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.parallel import batches, in_background, read_ahead
 from dpcl_cli.progress import progress_bar, say
-from dpcl_cli.stages.shared.image_jobs import ImageJob
+from dpcl_cli.stages.media.image_jobs import ImageJob
 
 BATCHES_AHEAD = 2
 

@@ -6,8 +6,8 @@ from dpcl_cli.data.classes import CITYSCAPES_CLASSES
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.recipes import DEFAULTS, load_recipe, settings_from, values_of
 from dpcl_cli.runs.versions import Version
-from dpcl_cli.stages.shared.editions import RELEASE_DETAILS
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.context import Context
+from dpcl_cli.settings.old_runs import RELEASE_DETAILS
 
 TARGETS = {"gtav": ("cityscapes", "bdd", "mapillary"), "cityscapes": ("bdd", "synthia", "gtav")}
 
@@ -81,16 +81,16 @@ CLASS_IOU = {
 
 
 def published_scores(
-    plan: Plan, segmenter: Version, styles: Version | None, targets: list[Dataset]
+    context: Context, segmenter: Version, styles: Version | None, targets: list[Dataset]
 ) -> dict[str, Any] | None:
     """The paper's figures for the recipe that the model was trained under, and where this run departs from it."""
-    record, mode = segmenter.record, plan.settings.tta.mode
+    record, mode = segmenter.record, context.settings.tta.mode
     name = next((name for name in record["recipe"]["builtins"] if name in MIOU), None)
     if name is None or mode not in MIOU[name]:
         return None
     paper = values_of(settings_from(load_recipe(name).values))
     projector = segmenter.upstream("ssdp")
-    ours = DEFAULTS | plan.differences(
+    ours = DEFAULTS | context.differences(
         "predict.", "evaluate.limit", "evaluate.bicubic", *(() if mode == "none" else ("tta.",))
     )
     for version in filter(None, (projector, styles, segmenter)):
@@ -117,9 +117,9 @@ def published_scores(
         *(("ssdp.", "styles.") if projector else ()),
     )
     departures = [key for key in paper if key.startswith(compared) and ours[key] != paper[key]]
-    if plan.settings.protocol != "paper":
+    if context.settings.protocol != "paper":
         departures.append("evaluate.protocol")
-    if {plan.world.compute.precision, *map(_precision_of, filter(None, (projector, segmenter)))} != {"fp32"}:
+    if {context.world.compute.precision, *map(_precision_of, filter(None, (projector, segmenter)))} != {"fp32"}:
         departures.append("mixed precision (the release's is --precision fp32)")
     source = record["inputs"].get("source", {})
     departures += [f"{source['dataset']} ({phrase})" for phrase in source.get("departures", ())]

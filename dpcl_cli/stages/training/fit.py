@@ -21,28 +21,28 @@ from dpcl_cli.models.adapters import merged_state
 from dpcl_cli.progress import duration, say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import WEIGHTS, Version
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.context import Context
 
 PICTURED_SAMPLES = 4
 OVERSIZE = 4  # in area
 
 
-def check_training(plan: Plan, section: str) -> None:
+def check_training(context: Context, section: str) -> None:
     """Refuse settings that would fail only once the training has begun."""
-    settings: Training = getattr(plan.settings, section)
-    if plan.settings.runtime.tensorboard:
+    settings: Training = getattr(context.settings, section)
+    if context.settings.runtime.tensorboard:
         require_extra("tensorboard", "runtime.tensorboard", "tensorboard")
-    if settings.batch_size % (plan.world.size * settings.accumulate):
+    if settings.batch_size % (context.world.size * settings.accumulate):
         raise DpclError(
-            f"{section}.batch_size={settings.batch_size} cannot be split evenly over {plan.world.size} device(s) and "
-            f"{section}.accumulate={settings.accumulate} pass(es). "
+            f"{section}.batch_size={settings.batch_size} cannot be split evenly over {context.world.size} device(s) "
+            f"and {section}.accumulate={settings.accumulate} pass(es). "
             f"Run `dpcl train-{section}` with numbers that divide it."
         )
 
 
-def warn_of_sizes(plan: Plan, section: str, source: Dataset) -> None:
+def warn_of_sizes(context: Context, section: str, source: Dataset) -> None:
     """Most of such an input is padding or enlargement, which takes time and teaches nothing."""
-    (height, width), settings = typical_size(source), getattr(plan.settings, section)
+    (height, width), settings = typical_size(source), getattr(context.settings, section)
     if section == "ssdp" and not settings.geometric:
         keys, size, scale = "ssdp.frame_width and ssdp.frame_height", (settings.frame_height, settings.frame_width), 1.0
     else:
@@ -55,7 +55,7 @@ def warn_of_sizes(plan: Plan, section: str, source: Dataset) -> None:
 
 
 def fit(
-    plan: Plan,
+    context: Context,
     version: Version,
     objective: Objective,
     samples: Callable[[int], Sample],
@@ -64,10 +64,10 @@ def fit(
     budget: float | None = None,
 ) -> dict[str, Any]:
     """Train to the last step and write the weights of `saved`. Returns that step's losses and scores."""
-    world, runtime = plan.world, plan.settings.runtime
+    world, runtime = context.world, context.settings.runtime
     length = f"{duration(budget / 3600)}, about " if budget else ""
     say(f"Training {version} for {length}{objective.settings.steps:,} steps on {world.size} × {world.compute}.")
-    trainer = Trainer(objective, world, plan.settings.seed, runtime.compile)
+    trainer = Trainer(objective, world, context.settings.seed, runtime.compile)
     last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime, budget).run()
     world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))
     figures: Row = {name: last[name] for name in ("loss", "val_miou") if name in last}

@@ -1,6 +1,7 @@
 """Finished versions as networks."""
 
-from dpcl_cli.config import Predict
+from dpcl_cli.config import Predict, Settings
+from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.weights.checkpoints import read_tensors
@@ -8,8 +9,9 @@ from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, b
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import Projector
+from dpcl_cli.recipes import DEFAULTS, settings_from
 from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Version
-from dpcl_cli.stages.shared.plan import Plan, settings_of
+from dpcl_cli.settings.context import Context
 
 
 def load_projector(version: Version, compute: Compute) -> Projector:
@@ -35,9 +37,19 @@ def load_segmenter(version: Version) -> DeepLabV3Plus:
     return segmenter
 
 
-def load_predictor(plan: Plan, segmenter: Version, styles: Version | None) -> Predictor:
-    settings = plan.settings.predict
-    if plan.settings.protocol == "paper":
+def load_predictor(context: Context, segmenter: Version, styles: Version | None) -> Predictor:
+    settings = context.settings.predict
+    if context.settings.protocol == "paper":
         settings = settings.model_copy(update={"flip": False})
-    projection = load_projection(segmenter.upstream("ssdp"), styles, plan.world.compute, settings)
-    return Predictor(projection, load_segmenter(segmenter), settings, plan.settings.seed)
+    projection = load_projection(segmenter.upstream("ssdp"), styles, context.world.compute, settings)
+    return Predictor(projection, load_segmenter(segmenter), settings, context.settings.seed)
+
+
+def settings_of(version: Version) -> Settings:
+    """The settings that a version was made with, as far as they shape it."""
+    return settings_from({key: value for key, value in version.record["settings"].items() if key in DEFAULTS})
+
+
+def depth_of(version: Version) -> Depth:
+    """How the source of a projector or a segmenter had its images beyond 8 bits read."""
+    return version.result.get("depth", "full")

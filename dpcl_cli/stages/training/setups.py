@@ -13,28 +13,30 @@ from dpcl_cli.models.adapters import add_adapters
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.freezing import freeze_stages
 from dpcl_cli.progress import say
-from dpcl_cli.stages.shared.plan import Plan
+from dpcl_cli.settings.context import Context
 
 
-def projector_setup(plan: Plan, source: Dataset) -> tuple[ProjectorObjective, ProjectorSamples]:
-    settings, seed = plan.settings.ssdp, plan.settings.seed
+def projector_setup(context: Context, source: Dataset) -> tuple[ProjectorObjective, ProjectorSamples]:
+    settings, seed = context.settings.ssdp, context.settings.seed
     torch.manual_seed(seed)
     network = PairedProjection(build_projector(settings), settings.restyle)
-    return ProjectorObjective(network, settings, plan.world), ProjectorSamples(source, settings, seed)
+    return ProjectorObjective(network, settings, context.world), ProjectorSamples(source, settings, seed)
 
 
 def segmenter_setup(
-    plan: Plan, source: Dataset, network: DeepLabV3Plus, projection: PairedProjection | None
+    context: Context, source: Dataset, network: DeepLabV3Plus, projection: PairedProjection | None
 ) -> tuple[SegmenterObjective, SegmenterSamples]:
-    settings, world = plan.settings.seg, plan.world
+    settings, world = context.settings.seg, context.world
     weights = _class_weights(source, settings.class_balance).to(world.compute.device)
     projection = projection if settings.projected_crops else None
-    objective = SegmenterObjective(network, settings, world, projection, weights, _warmup_steps(plan, source))
-    return objective, SegmenterSamples(source, settings, plan.settings.seed, network.feature_side(settings.crop.size))
+    objective = SegmenterObjective(network, settings, world, projection, weights, _warmup_steps(context, source))
+    return objective, SegmenterSamples(
+        source, settings, context.settings.seed, network.feature_side(settings.crop.size)
+    )
 
 
-def check_batch_norm(plan: Plan) -> None:
-    settings, world = plan.settings.seg, plan.world
+def check_batch_norm(context: Context) -> None:
+    settings, world = context.settings.seg, context.world
     unsynchronised = 1 if world.compute.device.type == "cuda" else world.size
     if settings.batch_size // (settings.accumulate * unsynchronised) < 2:
         raise DpclError(
@@ -43,9 +45,9 @@ def check_batch_norm(plan: Plan) -> None:
         )
 
 
-def initial_segmenter(plan: Plan, source: Dataset, record: dict[str, Any] | None = None) -> DeepLabV3Plus:
-    settings = plan.settings.seg
-    torch.manual_seed(plan.settings.seed)
+def initial_segmenter(context: Context, source: Dataset, record: dict[str, Any] | None = None) -> DeepLabV3Plus:
+    settings = context.settings.seg
+    torch.manual_seed(context.settings.seed)
     trunk = build_trunk(settings, True, record)
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
@@ -60,8 +62,8 @@ def _class_weights(source: Dataset, balance: float) -> torch.Tensor:
     return (counts / counts.sum()).clamp_min(1e-3) ** -balance  # the floor keeps a near-absent class from ruling
 
 
-def _warmup_steps(plan: Plan, source: Dataset) -> int:
-    settings = plan.settings.seg
+def _warmup_steps(context: Context, source: Dataset) -> int:
+    settings = context.settings.seg
     steps = settings.contrast.warmup_steps
     if steps is None:
         steps = int(settings.contrast.warmup_epochs * max(len(source.training_frames()) // settings.batch_size, 1))

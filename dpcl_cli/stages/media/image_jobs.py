@@ -36,7 +36,7 @@ def is_video(file: Path) -> bool:
     return file.suffix.lower() in (*VIDEO_SUFFIXES, ".ts", ".mts")  # in a folder, these two are more often TypeScript
 
 
-def plan_jobs(
+def list_jobs(
     paths: Sequence[Path], out: Path, endings: dict[str, str], video_endings: dict[str, str] | None = None
 ) -> list[ImageJob]:
     """One job per file. Results mirror the inputs' folders under `out`, and replace only earlier results."""

@@ -1,0 +1,1 @@
+"""Which settings a command uses. `precedence.resolve` is the way in."""

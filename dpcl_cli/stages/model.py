@@ -1,0 +1,32 @@
+"""The model that a command uses, trained first if the run lacks it and the command allows."""
+
+from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, find_segmenter
+from dpcl_cli.stages.cluster_styles import choose_styles
+from dpcl_cli.stages.source import check_targets_before_training
+from dpcl_cli.stages.train_seg import train_seg
+
+
+def choose_model(
+    context: Context, seg: str | None = None, styles: str | None = None, train: bool = False
+) -> TrainedModel:
+    """If the run has no segmenter, `train` one or refuse."""
+    segmenter = find_segmenter(context, seg)
+    if segmenter is None:
+        if not train:
+            raise DpclError(f"The run {context.run.path} has no finished segmenter. Train one with `dpcl train-seg`.")
+        if context.run.datasets():
+            say("The run has no segmenter yet, so running train-seg first.")
+        segmenter, _ = train_seg(context)
+    elif not seg and context.recipe_is_new and (other := segmenter.record["recipe"]["name"]) != context.recipe.name:
+        say(f"{context.recipe.name} has no segmenter yet (`dpcl run` trains one), so using {segmenter} of {other}.")
+    context = context.following(segmenter)
+    return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles))
+
+
+def model_to_score(context: Context, seg: str | None, styles: str | None) -> TrainedModel:
+    if find_segmenter(context, seg) is None:
+        check_targets_before_training(context)
+    return choose_model(context, seg, styles, train=True)

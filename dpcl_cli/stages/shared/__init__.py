@@ -1,1 +1,0 @@
-"""Work that several stages have in common. Nothing here chooses a version or runs a stage."""

@@ -1,0 +1,1 @@
+"""How a stage produces a version, and how a later one loads it as a network."""
