@@ -26,9 +26,9 @@ def is_junk(name: str) -> bool:
     return name.startswith(".") or name in ("__MACOSX", "@eaDir")
 
 
-def find_images(folder: Path) -> list[Path]:
+def find_images(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[Path]:
     """Every image file in and below `folder`, sorted."""
-    return [folder / name for name in file_names(folder)]
+    return [folder / name for name in file_names(folder, suffixes)]
 
 
 def file_names(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.files.depth import Depth
-from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, file_names, is_junk
+from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, find_images, is_junk
 from dpcl_cli.data.files.images import read_image
 from dpcl_cli.data.files.pictures import is_own_picture
 from dpcl_cli.data.files.videos import is_own_video
@@ -72,7 +72,7 @@ def _absolute(path: Path) -> Path:
 
 
 def _files_in(folder: Path, with_videos: bool) -> list[Path]:
-    files = (folder / name for name in file_names(folder, (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES)))
+    files = find_images(folder, (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES))
     found = [file for file in files if not (len(file.suffixes) > 1 and _is_own(file))]
     if not with_videos and (videos := sum(map(is_video, found))):
         say(f"Passing over {videos} video(s) in {folder}: only `dpcl predict` takes them.")
