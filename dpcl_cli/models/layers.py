@@ -92,6 +92,10 @@ def _own_precision(x: Tensor) -> AbstractContextManager[Any]:
     return torch.autocast(x.device.type, enabled=False) if mixed else nullcontext()
 
 
+def has_attention(network: nn.Module) -> bool:
+    return any("attn" in name for name, _ in network.named_modules())
+
+
 def synchronise_batch_norms(network: nn.Module) -> nn.Module:
     """Share batch statistics between devices. torch's converter would drop the activation inside timm's norms."""
     if any(type(module).__module__.startswith("timm.") for module in network.modules()):

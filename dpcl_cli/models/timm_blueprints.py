@@ -10,6 +10,7 @@ from timm.models._features import FeatureGetterNet
 from timm.models._hub import load_model_config_from_hf, load_model_config_from_path
 
 from dpcl_cli.errors import is_out_of_memory
+from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
 
 AWKWARD_SIZES = ((129, 171), (150, 227), (200, 140))
@@ -69,8 +70,8 @@ def _candidates(
     bare: Blueprint, fixed_size: int | None, crop_size: int, dilated: bool
 ) -> Iterator[tuple[Blueprint, list[dict[str, Any]]]]:
     """Ways to build the network, each with ways to feed it, the best first."""
-    strides, has_attention, has_getter = _layout(bare)
-    if len(set(strides)) == 1 and has_attention:
+    strides, attends, has_getter = _layout(bare)
+    if len(set(strides)) == 1 and attends:
         # Global attention is trained on the crop's grid of positions, and its cost grows with the area squared.
         size = _nearest_multiple(crop_size, strides[0])
         blocks = replace(_with(bare, out_indices=[*range(len(strides))]), final_norm=has_getter)
@@ -121,8 +122,7 @@ def _layout(bare: Blueprint) -> tuple[list[int], bool, bool]:
         whole = timm.create_model(bare.architecture, **bare.options)
         has_getter = isinstance(TimmTrunk(bare).network, FeatureGetterNet)
     stages = getattr(whole.feature_info, "info", whole.feature_info)
-    has_attention = any("attn" in name for name, _ in whole.named_modules())
-    return [stage["reduction"] for stage in stages], has_attention, has_getter
+    return [stage["reduction"] for stage in stages], has_attention(whole), has_getter
 
 
 def _with(blueprint: Blueprint, **options: Any) -> Blueprint:

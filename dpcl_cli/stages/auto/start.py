@@ -7,6 +7,7 @@ from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split
 from dpcl_cli.engine.weights.networks import build_trunk, weights_file
 from dpcl_cli.errors import DpclError
+from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.context import source_name
@@ -51,10 +52,9 @@ def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
                 f"{file} is damaged, or fits none of {', '.join(KNOWN_BACKBONES)}. Name its network with --backbone."
             )
     trunk = trunk or _trunk(draft)
-    has_attention = any("attn" in name for name, _ in trunk.named_modules())
     is_pretrained = draft.context.settings.seg.weights.lower() != "none"
     return draft.choosing(
-        rules.tuning(trunk.strides, has_attention, is_pretrained, draft.given.get("seg.adapter_rank"))
+        rules.tuning(trunk.strides, has_attention(trunk), is_pretrained, draft.given.get("seg.adapter_rank"))
     )
 
 
