@@ -1,7 +1,7 @@
 """Every setting, typed and documented. The defaults are the paper's, for GTAV and ResNet-50."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
@@ -26,7 +26,7 @@ class Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _match_choice_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
-        choices = getattr(cls.model_fields[str(info.field_name)].annotation, "__args__", ())
+        choices = get_args(cls.model_fields[str(info.field_name)].annotation)
         if isinstance(value, str) and any(isinstance(choice, str) for choice in choices):
             return value.strip().lower()
         return value
@@ -277,6 +277,8 @@ class Runtime(Section):
     """Threads that read data, per process. Default: by the number of cores."""
     compile: bool = False
     """Pass the network in training through `torch.compile`."""
+    cpu_kernels: bool = True
+    """On a CPU, use dpcl's faster kernels in place of some of torch's. The results differ only by rounding."""
     log_every: Count = 20
     """Steps between writes of `metrics.jsonl`, which holds every step."""
     validate_every: Count = 4000

@@ -40,6 +40,7 @@ def test_a_stage_runs_the_earlier_ones_that_it_lacks_and_says_so(prepared):
     [
         (),
         ("--set", "runtime.workers=3"),
+        ("--set", "runtime.cpu_kernels=false"),
         ("--set", "runtime.log_every=1", "--device", "auto"),
         ("--set", "tta.steps=3"),
         ("--steps", 4),

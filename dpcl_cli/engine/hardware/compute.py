@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from dpcl_cli.config import Runtime
 from dpcl_cli.cores import own_cores
+from dpcl_cli.engine.hardware.cpu_faults import SoundCpuKernels
 from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
 from dpcl_cli.engine.hardware.gpus import is_cuda_usable, why_unsupported, why_unusable
 from dpcl_cli.engine.hardware.slurm import binds_gpus
@@ -29,6 +30,7 @@ class Compute:
     dtype: torch.dtype = torch.float32
     """Of convolutions and matrix products inside the networks. Statistics and losses are always float32."""
     workers: int = 0
+    cpu_kernels: bool = True
 
     @classmethod
     def choose(cls, settings: Runtime, local_rank: int = 0, local_size: int = 1) -> "Compute":
@@ -38,7 +40,7 @@ class Compute:
         dtype = _fastest_dtype(device) if settings.precision == "auto" else DTYPES[settings.precision]
         # On a CPU the network itself wants the cores.
         workers = min(max(own_cores() - 1, 1), 8) if device.type == "cuda" else 1
-        return cls(device, dtype, workers if settings.workers is None else settings.workers)
+        return cls(device, dtype, workers if settings.workers is None else settings.workers, settings.cpu_kernels)
 
     def __str__(self) -> str:
         return f"{self.device}, {str(self.dtype).removeprefix('torch.')}"
@@ -67,9 +69,10 @@ class Compute:
         """The context for a network's forward pass."""
         kind = "cuda" if self.device.type == "cuda" else "cpu"
         eager_on_cpu = self.device.type == "cpu" and not torch.compiler.is_exporting()
+        kernels = FastCpuKernels if self.cpu_kernels else SoundCpuKernels
         with (
             torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32),
-            FastCpuKernels() if eager_on_cpu else nullcontext(),
+            kernels() if eager_on_cpu else nullcontext(),
         ):
             yield
 
@@ -139,4 +142,7 @@ def _fastest_dtype(device: torch.device) -> torch.dtype:
 
 def cpu_has_bfloat16() -> bool:
     """In hardware: emulated bfloat16 is slower than float32."""
-    return torch.cpu._is_avx512_bf16_supported()
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    # An older torch has only a private name for it.
+    return hasattr(torch.cpu, "_is_avx512_bf16_supported") and torch.cpu._is_avx512_bf16_supported()

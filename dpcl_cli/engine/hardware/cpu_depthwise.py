@@ -1,8 +1,8 @@
 """A fast backward pass for depthwise convolutions on the CPU.
 
 oneDNN has tuned kernels for every depthwise forward pass, but backwards only for plain 3×3 ones, and in bfloat16 only
-at stride 1. The others are ten times slower, and in bfloat16 torch 2.14 gives a wrong weight gradient for a dilated one
-on a large map. Both gradients are convolutions themselves, so here they go through the forward kernel.
+at stride 1. The others are ten times slower. Both gradients are convolutions themselves, so here they go through the
+forward kernel.
 """
 
 from typing import Any

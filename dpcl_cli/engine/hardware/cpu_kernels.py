@@ -1,4 +1,4 @@
-"""Other ways to the same result, for operations whose CPU kernels are slow or faulty as networks call them."""
+"""Other ways to the same result, for operations whose CPU kernels are slow as networks call them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,40 +6,44 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakTensorKeyDictionary
 
-from dpcl_cli.engine.hardware import cpu_winograd
+from dpcl_cli.engine.hardware import cpu_fused, cpu_winograd
 from dpcl_cli.engine.hardware.cpu_depthwise import Depthwise
+from dpcl_cli.engine.hardware.cpu_faults import SoundCpuKernels, computing_dtype, convolve_soundly
 from dpcl_cli.models.folding import clamp, convolve_fixed
 
 MAX_WINDOW_TOKENS = 576
 MAX_PRODUCT_PIXELS = 1024
-HAS_FUSED_KERNEL = torch.backends.cpu.get_cpu_capability().startswith("AVX") and torch.backends.mkldnn.is_available()
-
-_packed = WeakTensorKeyDictionary()
 
 
-class FastCpuKernels(TorchFunctionMode):
+class FastCpuKernels(SoundCpuKernels):
     """Within this context they take those ways, whichever library's module calls them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.can_fuse = cpu_fused.works()
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is torch.conv2d and len(args) == 7 and not isinstance(args[4], str):
             return _convolve(*args)
         if func is convolve_fixed:
-            return _convolve_fixed(*args)
+            x, weight, bias, geometry, ceiling = args
+            is_fusable = self.can_fuse and computing_dtype(x) == torch.float32 and not x.requires_grad
+            if is_fusable and not cpu_winograd.pays(x, weight, *geometry):
+                return cpu_fused.convolve(*args)
+            return clamp(_convolve(x, weight, bias, *geometry), ceiling)
         if func is F.gelu and args[0].ndim == 4 and args[0].stride(1) == 1:
             # Only a tensor that looks contiguous gets oneDNN's kernel.
             return func(args[0].permute(0, 2, 3, 1), **kwargs).permute(0, 3, 1, 2)
         if func is F.scaled_dot_product_attention and len(args) == 3 and _is_biased_window(args[1], kwargs):
             return _attend(args[0], args[1], args[2], kwargs["attn_mask"])
-        return func(*args, **kwargs)
+        return super().__torch_function__(func, types, args, kwargs)
 
 
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Any) -> Tensor:
     stride, padding, dilation, groups = geometry
-    dtype = _dtype_for(x)
+    dtype = computing_dtype(x)
     if dtype == torch.float32 and cpu_winograd.pays(x, weight, *geometry):
         return cpu_winograd.Winograd.apply(x, weight, bias, padding[0])
     if not torch.is_grad_enabled():
@@ -48,32 +52,12 @@ def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Any) ->
     if is_product and dtype == torch.float32 and x[:, 0].numel() <= MAX_PRODUCT_PIXELS:
         # oneDNN would first reorder the weights, which on a small map outweigh it.
         return F.linear(x.permute(0, 2, 3, 1), weight.flatten(1), bias).permute(0, 3, 1, 2)
-    if weight.shape[2:] == (1, 1) and max(stride) > 1 and not any(padding) and x.shape[1] % 16:
-        # With AVX-512, oneDNN's backward pass of such a convolution writes past the end of its buffer.
-        return torch.conv2d(x[:, :, :: stride[0], :: stride[-1]], weight, bias, 1, 0, 1, groups)
     if 1 < groups == len(weight) == x.shape[1] and (x.requires_grad or weight.requires_grad):
         plain = weight.shape[2:] == (3, 3) and tuple(dilation) == tuple(padding) == (1, 1)
         if not plain or (dtype != torch.float32 and max(stride) > 1):
             y = Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding, dilation)
             return y if bias is None else y + bias.to(dtype)[:, None, None]
-    return torch.conv2d(x, weight, bias, *geometry)
-
-
-def _convolve_fixed(x: Tensor, weight: Tensor, bias: Tensor, geometry: Any, ceiling: float | None) -> Tensor:
-    """The clamp inside oneDNN's kernel, and the weights reordered for it only once, as under `torch.compile`."""
-    is_fusable = HAS_FUSED_KERNEL and _dtype_for(x) == torch.float32 and not x.requires_grad
-    if not is_fusable or cpu_winograd.pays(x, weight, *geometry):
-        return clamp(_convolve(x, weight, bias, *geometry), ceiling)
-    stride, padding, dilation, groups = geometry
-    x, geometry = x.contiguous(memory_format=torch.channels_last), (padding, stride, dilation, groups)
-    if weight not in _packed:
-        _packed[weight] = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, x.shape)
-    activation = ("none", []) if ceiling is None else ("hardtanh", [0.0, ceiling])
-    return torch.ops.mkldnn._convolution_pointwise(x, _packed[weight], bias, *geometry, *activation, "")
-
-
-def _dtype_for(x: Tensor) -> torch.dtype:
-    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
+    return convolve_soundly(x, weight, bias, *geometry)
 
 
 def _is_biased_window(key: Tensor, options: dict[str, Any]) -> bool:

@@ -1,5 +1,7 @@
 """A meta tensor has no values: reading one on the host raises, and so does mixing it with a CPU tensor."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -7,7 +9,6 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Contrast, Runtime, Ssdp, Tta
-from dpcl_cli.engine.hardware import compute as computing
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import collate
@@ -61,9 +62,17 @@ def test_a_prediction_stays_on_the_device(settings):
         assert next(model.classify(model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()])).is_meta
 
 
-@pytest.mark.parametrize(("native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])
-def test_auto_precision_follows_the_cpu(native, dtype, monkeypatch):
-    monkeypatch.setattr(computing, "cpu_has_bfloat16", lambda: native)
+@pytest.mark.parametrize(
+    ("offered", "dtype"),
+    [
+        ({"get_capabilities": lambda: {"avx512_bf16": True}}, torch.bfloat16),
+        ({"get_capabilities": lambda: {"neon": True}}, torch.float32),
+        ({"_is_avx512_bf16_supported": lambda: True}, torch.bfloat16),
+        ({}, torch.float32),
+    ],
+)
+def test_auto_precision_follows_the_cpu_as_far_as_torch_tells(offered, dtype, monkeypatch):
+    monkeypatch.setattr(torch, "cpu", SimpleNamespace(**offered))
     assert Compute.choose(Runtime(device="cpu")).dtype == dtype
 
 
