@@ -15,7 +15,7 @@ import torch.distributed as dist
 from dpcl_cli.data.sampling.samples import ProjectorSamples
 from dpcl_cli.engine.hardware import peers
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.training import loop, pace
+from dpcl_cli.engine.training import loop, step_timer
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs import locks
@@ -170,7 +170,7 @@ def test_waiting_for_data_is_logged_and_told_once(prepared, monkeypatch, delay):
     load, step = ProjectorSamples.__call__, Trainer.step
     monkeypatch.setattr(ProjectorSamples, "__call__", lambda *arguments: time.sleep(delay) or load(*arguments))
     monkeypatch.setattr(Trainer, "step", lambda *arguments: time.sleep(0.1) or step(*arguments))
-    monkeypatch.setattr(pace, "JUDGED_AFTER_SECONDS", 0.3)
+    monkeypatch.setattr(step_timer, "JUDGED_AFTER_SECONDS", 0.3)
     prepared("train-ssdp", "--steps", 6, "--set", "runtime={log_every: 2, workers: 0}")
     rows = [json.loads(line) for line in (prepared.run / "ssdp/v1/speed.jsonl").read_text().splitlines()]
     assert [row["step"] for row in rows] == [2, 4, 6]

@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 import dpcl_cli
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, areas_and_outlines
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.training import clock, timing
+from dpcl_cli.engine.training import step_timer, timing
 from dpcl_cli.engine.training.timing import Timing
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.recipes import settings_from
@@ -52,7 +52,7 @@ def ticking(monkeypatch):
         return original(*arguments)
 
     time, original = Time(), Trainer.step
-    monkeypatch.setattr(clock, "time", time)
+    monkeypatch.setattr(step_timer, "time", time)
     monkeypatch.setattr(Trainer, "step", step)
     return time
 

@@ -16,9 +16,9 @@ from dpcl_cli.config import Runtime, Training
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.hardware.world import World
-from dpcl_cli.engine.training.clock import Clock
+from dpcl_cli.engine.training.forecasts import length_warning, steps_left_within, waiting_warning
 from dpcl_cli.engine.training.metrics_log import MetricsLog, Row
-from dpcl_cli.engine.training.pace import Pace
+from dpcl_cli.engine.training.step_timer import StepTimer
 from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
 from dpcl_cli.engine.weights.checkpoints import load_checkpoint, save_checkpoint
 from dpcl_cli.errors import SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
@@ -27,6 +27,7 @@ from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
 
 CORRECT_EVERY = 10
+SLOW_STEP_SECONDS = 60
 SHOWN = ("loss", "val_miou", "samples_per_second", "data_wait")
 
 
@@ -52,13 +53,14 @@ class TrainingLoop:
         budget: float | None = None,
     ) -> None:
         self.section, self.trainer, self.samples, self.review = section, trainer, samples, review
-        self.folder, self.runtime = folder, runtime
+        self.folder, self.runtime, self.budget = folder, runtime, budget
         self.world, self.settings = trainer.world, trainer.objective.settings
         self.step = self.saved_step = 0
         self.saved_at = time.monotonic()
         self.unlogged: list[Terms] = []
         self.last_row: Row = {}
-        self.pace, self.clock = Pace(self.world.compute.workers), Clock(budget)
+        self.timer = StepTimer()
+        self.has_judged_length = self.has_warned_of_waiting = False
         self.log: MetricsLog  # in the first process only
 
     def run(self) -> Row:
@@ -82,7 +84,7 @@ class TrainingLoop:
             self.trainer.load_state_dict(state)
             self.step = self.saved_step = state["step"]
             self.trainer.steps = state.get("steps", self.trainer.steps)
-            self.clock.start(state.get("seconds", 0))
+            self.timer = StepTimer(state.get("seconds", 0))
             say(f"Resuming from step {self.step}.")
         if len(set(self.world.gather(lambda: self.step))) > 1:
             raise DpclError(f"The processes see different checkpoints. Put {self.folder} on a shared file system.")
@@ -93,29 +95,39 @@ class TrainingLoop:
 
     def _own_samples(self) -> Generator[Sample, None, None]:
         size, world = self.settings.batch_size, self.world
-        end = sys.maxsize if self.clock.budget else self.trainer.steps * size
+        end = sys.maxsize if self.budget else self.trainer.steps * size
         numbers = range(self.step * size + world.rank, end, world.size)
         return prefetch(self.samples, numbers, world.compute.workers, ahead=2 * size // world.size)
 
     def _train_until(self, stop: int, samples: Iterator[Sample]) -> None:
         cure = memory_cure(self.section, self.settings, self.world)
-        self.pace.restart()
+        self.timer.begin_lap()
         with _held_signals() as signals, tuned_convolutions(), self._watching_device("training", cure):
             while batch := self._next_batch(samples, signals, min(stop, self.trainer.steps)):
                 self.unlogged.append(self.trainer.step(batch, self.step))
                 self.step += 1
                 if self.step % self.runtime.log_every == 0:
                     self._flush()
-                self._heed_clock()
+                self.timer.count_step()
+                if self.budget and self.step % CORRECT_EVERY == 0:
+                    self._correct_steps(self.budget)
+                elif not self.budget and not self.has_judged_length:
+                    self._judge_length()
                 self.bar.update()
 
-    def _heed_clock(self) -> None:
-        clock, steps = self.clock, self.trainer.steps
-        if warning := clock.warning(self.section, self.step, steps, self.world.compute.device.type == "cuda"):
-            say(warning)
-        if clock.budget and self.step % CORRECT_EVERY == 0:
-            self._flush()  # whose rates are by the old total
-            self.trainer.steps = self.bar.total = self.world.on_main(lambda: clock.fitting_steps(self.step, steps))
+    def _correct_steps(self, budget: float) -> None:
+        self._flush()  # whose rates are by the old total
+        left = self.world.on_main(lambda: steps_left_within(budget, self.timer, self.trainer.steps - self.step))
+        self.trainer.steps = self.bar.total = self.step + left
+
+    def _judge_length(self) -> None:
+        seconds, on_gpu = self.timer.seconds_per_step, self.world.compute.device.type == "cuda"
+        if seconds is None and not on_gpu and self.timer.attempt_seconds > SLOW_STEP_SECONDS:
+            seconds = self.timer.attempt_seconds  # one such step says enough
+        if seconds is not None:
+            self.has_judged_length = True
+            if warning := length_warning(self.section, seconds, self.trainer.steps - self.step, on_gpu):
+                say(warning)
 
     def _next_batch(self, samples: Iterator[Sample], signals: list[int], stop: int) -> Batch | None:
         """Between steps, the processes agree on whether to save, and on whether to go on."""
@@ -123,7 +135,7 @@ class TrainingLoop:
         loaded: list[Sample] = []
 
         def load() -> bool:
-            with self.pace.waiting():
+            with self.timer.waiting():
                 loaded.extend(next(samples) for _ in range(count))
             return bool(signals) or time.monotonic() - self.saved_at > 60 * self.runtime.checkpoint_minutes
 
@@ -162,15 +174,19 @@ class TrainingLoop:
             rows.append({"step": step, "lr": rate, **{name: next(means) for name in terms}})
             if not math.isfinite(rows[-1]["loss"]):
                 raise self._diverged("The loss", step)
-        # The process that waits longest holds up all.
-        paces = self.world.gather(lambda: (self.pace.measure(len(rows) * self.settings.batch_size), self.pace.advice()))
-        pace = max((pace for pace, _ in paces), key=lambda pace: pace["data_wait"])
-        self.world.on_main(lambda: self.log.append(rows, pace))
-        if advice := next(filter(None, (advice for _, advice in paces)), None):
-            self.pace.has_advised = True
-            say(advice)
+        speed = self._end_lap(len(rows) * self.settings.batch_size)
+        self.world.on_main(lambda: self.log.append(rows, speed))
         self.unlogged = []
-        self._show(rows[-1] | pace)
+        self._show(rows[-1] | speed)
+
+    def _end_lap(self, samples: int) -> Row:
+        """The speed of the process that waits longest for its data, which holds up all."""
+        laps = self.world.gather(lambda: (self.timer.end_lap(samples), self.timer.waiting_share))
+        warning = waiting_warning(max(share for _, share in laps), self.world.compute.workers)
+        if warning and not self.has_warned_of_waiting:
+            self.has_warned_of_waiting = True
+            say(warning)
+        return max((speed for speed, _ in laps), key=lambda speed: speed["data_wait"])
 
     def _save(self) -> None:
         if self.step > self.saved_step:
@@ -178,9 +194,9 @@ class TrainingLoop:
             self.world.share_buffers(self.trainer.network)
             if not self.trainer.is_finite():
                 raise self._diverged("A weight", self.step)
-            state = self.trainer.state_dict() | {"steps": self.trainer.steps, "seconds": self.clock.spent}
+            state = self.trainer.state_dict() | {"steps": self.trainer.steps, "seconds": self.timer.total_seconds}
             self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, state))
-            self.pace.restart()
+            self.timer.begin_lap()
         self.saved_step, self.saved_at = self.step, time.monotonic()
 
     @contextmanager

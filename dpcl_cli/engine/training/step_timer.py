@@ -1,55 +1,66 @@
-"""How fast a training goes, and whether it waits for its data."""
+"""Timing a training's steps."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dpcl_cli.cores import own_cores
 from dpcl_cli.engine.training.metrics_log import Row
 
-STARVED_SHARE = 0.25
 JUDGED_AFTER_SECONDS = 5
 
 
-class Pace:
-    """Times stretches of steps. Each must end where the host has waited for the device."""
+class StepTimer:
+    """Times one attempt at a training: as a whole for forecasts, and in laps, which leave out checkpoints and reviews.
 
-    def __init__(self, workers: int) -> None:
-        self.workers = workers
-        self.stretches, self.seconds, self.waited = 0, 0.0, 0.0
-        self.has_advised = False
-        self.restart()
+    The first step and the first lap fill the queue, tune and compile, so no average includes them.
+    """
 
-    def restart(self) -> None:
-        self._began, self._waiting = time.perf_counter(), 0.0
+    def __init__(self, earlier_seconds: float = 0) -> None:
+        self._began, self._earlier_seconds = time.monotonic(), earlier_seconds
+        self._steps, self._first_step_ended = 0, 0.0
+        self._laps, self._seconds_in_laps, self._waited_in_laps = 0, 0.0, 0.0
+        self.begin_lap()
+
+    @property
+    def attempt_seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def total_seconds(self) -> float:
+        """Of all attempts."""
+        return self._earlier_seconds + self.attempt_seconds
+
+    @property
+    def seconds_per_step(self) -> float | None:
+        """None until there is enough to go by."""
+        seconds = time.monotonic() - self._first_step_ended
+        return seconds / (self._steps - 1) if self._steps > 1 and seconds >= JUDGED_AFTER_SECONDS else None
+
+    @property
+    def waiting_share(self) -> float:
+        """Of the laps' time, spent waiting for data. 0 until there is enough to go by."""
+        return self._waited_in_laps / self._seconds_in_laps if self._seconds_in_laps >= JUDGED_AFTER_SECONDS else 0
+
+    def count_step(self) -> None:
+        if not self._steps:
+            self._first_step_ended = time.monotonic()
+        self._steps += 1
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        began = time.perf_counter()
+        began = time.monotonic()
         yield
-        self._waiting += time.perf_counter() - began
+        self._waited += time.monotonic() - began
 
-    def measure(self, samples: int) -> Row:
-        seconds, waited = time.perf_counter() - self._began, self._waiting
-        if self.stretches:  # the first fills the queue, and tunes the kernels
-            self.seconds, self.waited = self.seconds + seconds, self.waited + waited
-        self.stretches += 1
-        self.restart()
+    def begin_lap(self) -> None:
+        self._lap_began, self._waited = time.monotonic(), 0.0
+
+    def end_lap(self, samples: int) -> Row:
+        """Call it where the host has waited for the device. The next lap begins."""
+        seconds, waited = time.monotonic() - self._lap_began, self._waited
+        if self._laps:
+            self._seconds_in_laps += seconds
+            self._waited_in_laps += waited
+        self._laps += 1
+        self.begin_lap()
         return {"samples_per_second": samples / seconds, "data_wait": waited / seconds}
-
-    def advice(self) -> str | None:
-        """Given once at most."""
-        if self.has_advised or self.seconds < JUDGED_AFTER_SECONDS or self.waited < STARVED_SHARE * self.seconds:
-            return None
-        self.has_advised = True
-        return f"Training waits for its data {self.waited / self.seconds:.0%} of the time. {loader_cure(self.workers)}"
-
-
-def loader_cure(workers: int) -> str:
-    cores = own_cores()
-    if workers < cores:
-        return f"Add --set runtime.workers={cores}. If that does not help, copy the dataset to a faster disk."
-    return (
-        f"Give each process more cores than its {cores} (SLURM's --cpus-per-task). If the dataset is on a slow or "
-        f"shared disk, copy it to a local one, or add --set runtime.workers={2 * workers}."
-    )

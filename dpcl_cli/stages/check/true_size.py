@@ -7,7 +7,7 @@ import torch
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
-from dpcl_cli.engine.training.pace import loader_cure
+from dpcl_cli.engine.training.forecasts import loader_cure
 from dpcl_cli.engine.training.timing import forget_peak, peak_bytes
 from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style
