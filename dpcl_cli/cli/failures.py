@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import typer
 
-from dpcl_cli.engine.hardware.launch import farewells
+from dpcl_cli.engine.hardware.launch import is_connected
 from dpcl_cli.errors import NOTHING_LOST, SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.progress import is_main_process
 
@@ -39,7 +39,7 @@ def explained_failures() -> Iterator[None]:
     except (DpclError, OSError) as error:
         message = _explain_system(error) if isinstance(error, OSError) else error
         # Until they are connected, the processes of a job all meet the same errors.
-        if farewells and not is_main_process() and SHARED not in getattr(error, "__notes__", ()):
+        if is_connected.is_set() and not is_main_process() and SHARED not in getattr(error, "__notes__", ()):
             _exit_alone(f"Error in process {os.environ['RANK']} on {socket.gethostname()}: {message}")
         _exit(f"Error: {message}", USER_ERROR)
     except Exception as error:

@@ -40,7 +40,8 @@ def why_unusable() -> str | None:
     is_new_build = int(torch.version.cuda.partition(".")[0]) >= 13
     if "too old" not in reason and (major is None or major >= (DRIVER_FOR_CUDA_13 if is_new_build else OLDEST_DRIVER)):
         return f"CUDA does not start ({reason}). Check `nvidia-smi` and CUDA_VISIBLE_DEVICES."
-    cause = f"The NVIDIA driver{f' {driver}' * bool(driver)} is too old for torch's CUDA {torch.version.cuda}."
+    named = f"driver {driver}" if driver else "driver"
+    cause = f"The NVIDIA {named} is too old for torch's CUDA {torch.version.cuda}."
     if not is_new_build or (major and major < OLDEST_DRIVER):
         return f"{cause} Have it updated to {DRIVER_FOR_CUDA_13} or later."
     return f"{cause} {_install(False)} Or have the driver updated to {DRIVER_FOR_CUDA_13} or later."

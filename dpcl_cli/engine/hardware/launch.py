@@ -17,8 +17,10 @@ GRACE_SECONDS = 30
 
 is_command = threading.Event()
 """Set if this process is the executable's. A program that uses the Python interface ends as it likes."""
-farewells: list[Callable[[], None]] = []
-"""Called when a process of a job has finished its work."""
+is_connected = threading.Event()
+"""Set once this process has met the others of its job."""
+on_success: list[Callable[[], None]] = []
+"""Called before a process of a job exits with status 0."""
 
 
 def launch(count: int, arguments: list[str]) -> int:
@@ -87,7 +89,7 @@ def leaving_at_once() -> Iterator[None]:
         if not isinstance(ending, SystemExit):
             traceback.print_exc()
         status = ending.code if isinstance(ending, SystemExit) else 1
-        for finish in (sys.stdout.flush, sys.stderr.flush, *(() if status else farewells)):
+        for finish in (sys.stdout.flush, sys.stderr.flush, *(() if status else on_success)):
             with suppress(OSError, RuntimeError):
                 finish()
         os._exit(status if isinstance(status, int) else int(bool(status)))

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
-from dpcl_cli.engine.hardware.launch import farewells, is_command
+from dpcl_cli.engine.hardware.launch import is_command, is_connected, on_success
 from dpcl_cli.errors import NOTHING_LOST, STOP_SIGNALS, DpclError, LoneError, first_line
 
 ARRIVAL = timedelta(minutes=5)
@@ -60,7 +60,8 @@ def connect(device_type: str, fault: str | None) -> Any:
             raise LoneError(f"{cause} {GLOO_CURE}") from None
     for peer in [0] if rank else range(1, size):
         threading.Thread(target=_watch, args=(peer, lifeline), daemon=True).start()
-        farewells.append(partial(_take_leave, peer, lifeline))
+        on_success.append(partial(_report_success, peer, lifeline))
+    is_connected.set()
     return control
 
 
@@ -104,7 +105,8 @@ def _require_alike(devices: list[Any]) -> None:
             raise DpclError(f"{host} has no usable GPU, and the others have. {fault or 'Leave it out of the job.'}")
 
 
-def _take_leave(peer: int, lifeline: Any) -> None:
+def _report_success(peer: int, lifeline: Any) -> None:
+    """Or the peer would take this exit for a crash."""
     dist.send(torch.zeros(1), peer, lifeline)
 
 
