@@ -11,19 +11,20 @@ from dpcl_cli.models.layers import how_many_fit, resize_planes
 
 
 class _SoftmaxSummary(torch.autograd.Function):
-    """All that the losses need of a softmax: each pixel's log-probability of its label, and each class's total.
+    """All that the losses need of a softmax: each pixel's log-probability of its label, and for Dice each class's total.
 
     The logits at a crop's size are a small model's largest tensor, and autograd would fill four more like it.
     """
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, classes: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, logits: Tensor, classes: Tensor, counted: Tensor, with_totals: bool) -> tuple[Tensor, Any]:
         peaks = logits.amax(1, keepdim=True)
         odds = (logits - peaks).exp_()
         scales = odds.sum(1, keepdim=True).reciprocal_()
         ctx.save_for_backward(odds, scales, classes, counted)
         ctx.set_materialize_grads(False)
-        return logits.gather(1, classes) - peaks + scales.log(), ((counted * scales) @ odds.mT).sum((0, 1))
+        totals = ((counted * scales) @ odds.mT).sum((0, 1)) if with_totals else None
+        return logits.gather(1, classes) - peaks + scales.log(), totals
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
@@ -33,7 +34,7 @@ class _SoftmaxSummary(torch.autograd.Function):
         else:
             shared = -scales * (of_labels + counted * scales * (of_totals[None] @ odds))
             gradient = torch.addcmul(shared, of_totals[:, None], counted * scales).mul_(odds)
-        return gradient.scatter_add_(1, classes, of_labels), None, None
+        return gradient.scatter_add_(1, classes, of_labels), None, None, None
 
 
 def task_losses(
@@ -47,14 +48,15 @@ def task_losses(
     classes, counted = labels.clamp_max(class_count - 1), (labels < class_count).to(logits.dtype)
     at_once = how_many_fit(class_count * size.numel(), logits.device)
     summaries = [
-        _SoftmaxSummary.apply(resize_planes(part, size, align_corners).flatten(2), *maps)
+        _SoftmaxSummary.apply(resize_planes(part, size, align_corners).flatten(2), *maps, with_dice)
         for part, *maps in zip(*(tensor.split(at_once) for tensor in (logits, classes, counted)), strict=True)
     ]
-    log_probabilities, predicted = torch.cat([own for own, _ in summaries]), sum(totals for _, totals in summaries)
+    log_probabilities = torch.cat([own for own, _ in summaries])
 
     weights = F.pad(class_weights, (0, 1)).take(labels.clamp_max(class_count))
     terms = {"ce": -(weights * log_probabilities).sum() / weights.sum().clamp_min(1e-12)}
     if with_dice:
+        predicted = sum(totals for _, totals in summaries)
         zeros = logits.new_zeros(len(labels), 1, class_count)
         hits, truth = (
             zeros.scatter_add(2, classes, part).sum((0, 1)) for part in (log_probabilities.exp() * counted, counted)
