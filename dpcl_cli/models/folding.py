@@ -3,14 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 from torch.overrides import TorchFunctionMode, wrap_torch_function
-from torch.utils._pytree import tree_leaves
 
 
 class _Flow(TorchFunctionMode):
@@ -72,8 +71,8 @@ class FoldedConv(nn.Conv2d):
         for side, kernel, stride in zip(x.shape[2:], self.kernel_size, self.stride, strict=True):
             count = -(-side // stride)
             before, is_uneven = divmod(max((count - 1) * stride + kernel - side, 0), 2)
-            padding.append(before + is_uneven * stride)
-            kept.append(slice(is_uneven, is_uneven + count))
+            padding.append(before + stride if is_uneven else before)
+            kept.append(slice(1, count + 1) if is_uneven else slice(count))
         return padding, kept
 
 
@@ -106,10 +105,15 @@ def _pairs(network: nn.Module, image: Tensor) -> Iterator[tuple[str, str]]:
             yield convs[weight], norms[mean]
 
 
+def is_tensorflow_conv(layer: nn.Module) -> TypeGuard[nn.Conv2d]:
+    """timm's, which pads as TensorFlow does. Not a dilated one, which onnxruntime cannot pad so."""
+    return type(layer).__name__ == "Conv2dSame" and layer.dilation == (1, 1)
+
+
 def _is_plain_conv(layer: nn.Module) -> bool:
     """Not one that standardises or adapts its weight first."""
-    is_tensorflows = type(layer).__name__ == "Conv2dSame" and layer.dilation == (1, 1)
-    return is_tensorflows or (type(layer) is nn.Conv2d and layer.padding_mode == "zeros" and layer.padding != "same")
+    is_torchs = type(layer) is nn.Conv2d and layer.padding_mode == "zeros" and layer.padding != "same"
+    return is_torchs or is_tensorflow_conv(layer)
 
 
 def _is_batch_norm(layer: nn.Module) -> bool:
@@ -117,4 +121,8 @@ def _is_batch_norm(layer: nn.Module) -> bool:
 
 
 def _tensors_in(values: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+    if isinstance(values, dict):
+        values = list(values.values())
+    if isinstance(values, list | tuple):
+        return [tensor for value in values for tensor in _tensors_in(value)]
+    return [values] if isinstance(values, Tensor) else []

@@ -1,8 +1,9 @@
 """Keeping the early stages of a trunk as they were pretrained."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from dpcl_cli.models.layers import BatchNorm
 from dpcl_cli.models.trunks import Trunk
 
 
@@ -28,5 +29,5 @@ def freeze_stages(trunk: Trunk, count: int) -> None:
 def keep_statistics(trunk: Trunk, everywhere: bool) -> None:
     """Put back in evaluation mode the trunk's frozen batch norms, or all of them."""
     for module in trunk.modules():
-        if isinstance(module, nn.modules.batchnorm._BatchNorm):
+        if isinstance(module, BatchNorm):
             module.train(not everywhere and all(parameter.requires_grad for parameter in module.parameters()))

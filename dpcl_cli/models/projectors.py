@@ -89,7 +89,8 @@ class LiteProjector(Projector):
         )
 
     def encode(self, image: Tensor) -> Tensor:
-        return image.contiguous()  # three channels innermost would leave the vector lanes idle
+        # Three channels innermost would leave the vector lanes idle. The copy pays even for the statistics alone.
+        return image.contiguous()
 
     def decode(self, features: Tensor) -> Tensor:
         gain, offset = resize_planes(self.correction(features).float(), features.shape[2:], False).chunk(2, 1)

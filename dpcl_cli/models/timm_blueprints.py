@@ -1,17 +1,18 @@
 """Finding out by trial how a timm network can take images of any size."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import timm
 import torch
-from timm.models._features import FeatureGetterNet
-from timm.models._hub import load_model_config_from_hf, load_model_config_from_path
+from timm.models import load_model_config_from_hf
 
 from dpcl_cli.errors import is_out_of_memory
 from dpcl_cli.models.layers import has_attention
-from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
+from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk, stages_of
 
 AWKWARD_SIZES = ((129, 171), (150, 227), (200, 140))
 
@@ -20,14 +21,21 @@ def look_up(name: str) -> tuple[Blueprint, int | None]:
     """What timm, the hub or a model's folder says of it: its bare blueprint, and its input size if that is fixed."""
     origin, place = timm.models.parse_model_name(name)
     if origin:
-        config, name, options = (load_model_config_from_hf if origin == "hf-hub" else load_model_config_from_path)(
-            place
-        )
+        config, name, options = load_model_config_from_hf(place) if origin == "hf-hub" else _read_folder(place)
     else:
         config, options = timm.models.get_pretrained_cfg(name).to_dict(), {}
     config = timm.models.get_pretrained_cfg(name).to_dict() | config
     fixed_size = config["input_size"][-1] if config["fixed_input_size"] else None
     return Blueprint(name, [*config["mean"]], [*config["std"]], options), fixed_size
+
+
+def _read_folder(folder: str) -> tuple[dict[str, Any], str, dict[str, Any]]:
+    """What `load_model_config_from_hf` gives for the hub."""
+    # timm corrects older files, but also fills their gaps with defaults that are not the architecture's.
+    corrected = timm.models.resolve_model_input_args(f"local-dir:{folder}")["pretrained_cfg"]
+    file = json.loads(Path(folder, "config.json").read_bytes())
+    config = {key: value for key, value in corrected.items() if key in file.get("pretrained_cfg", file)}
+    return config, file["architecture"], file.get("model_args", {})
 
 
 def find_blueprint(bare: Blueprint, fixed_size: int | None, crop_size: int, dilated: bool) -> Blueprint:
@@ -80,8 +88,9 @@ def _candidates(
         return
     whole = [{"multiple": multiple} for multiple in (1, 32, 64)]
     if fixed_size is None:
-        for build in (_with(bare, output_stride=16), bare)[not dilated :]:
-            yield build, whole
+        if dilated:
+            yield _with(bare, output_stride=16), whole
+        yield bare, whole
         return
     size = -(-crop_size // max(strides)) * max(strides)
     yield _with(bare, img_size=size, strict_img_size=False), whole[1:]
@@ -120,9 +129,8 @@ def _layout(bare: Blueprint) -> tuple[list[int], bool, bool]:
     """The stride of each stage, whether the network has attention, and whether it hands out their outputs by itself."""
     with torch.device("meta"):
         whole = timm.create_model(bare.architecture, **bare.options)
-        has_getter = isinstance(TimmTrunk(bare).network, FeatureGetterNet)
-    stages = getattr(whole.feature_info, "info", whole.feature_info)
-    return [stage["reduction"] for stage in stages], has_attention(whole), has_getter
+        has_getter = hasattr(getattr(TimmTrunk(bare).network, "model", None), "forward_intermediates")
+    return [stage["reduction"] for stage in stages_of(whole)], has_attention(whole), has_getter
 
 
 def _with(blueprint: Blueprint, **options: Any) -> Blueprint:

@@ -8,7 +8,7 @@ import timm
 import torch
 import torch.nn.functional as F
 from timm.layers import resample_abs_pos_embed
-from timm.models._features import FeatureGetterNet
+from timm.models import FeatureInfo
 from torch import Tensor, nn
 
 from dpcl_cli.models.layers import resize
@@ -34,13 +34,27 @@ class Blueprint:
     """A network that takes only one size gets windows of the image, resized to that size."""
 
 
-class NormedFeatures(FeatureGetterNet):  # type: ignore[misc]
-    """timm's wrapper deletes the last norm unless it is told to keep it at once."""
+class NormedFeatures(nn.Module):
+    """In place of timm's own wrapper, which deletes the last norm."""
 
-    def __init__(self, model: Any, **options: Any) -> None:
+    def __init__(self, model: Any, out_indices: Any, **_: Any) -> None:
+        super().__init__()
         if isinstance(getattr(model, "norm", None), nn.Identity):  # it norms only after pooling
             model.norm = nn.LayerNorm(model.num_features, elementwise_affine=False)
-        super().__init__(model, norm=True, **options)
+        if hasattr(model, "prune_intermediate_layers"):
+            out_indices = model.prune_intermediate_layers(out_indices, prune_norm=False)
+        self.model, self.out_indices = model, out_indices
+        # SAM's norm changes the width.
+        stages = [stage | {"num_chs": stage.get("num_chs_norm", stage["num_chs"])} for stage in stages_of(model)]
+        self.feature_info = FeatureInfo(stages, out_indices)
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        return self.model.forward_intermediates(x, indices=self.out_indices, norm=True, intermediates_only=True)
+
+
+def stages_of(model: Any) -> list[dict[str, Any]]:
+    """What a whole timm network says of each feature map that it can give."""
+    return getattr(model.feature_info, "info", model.feature_info)
 
 
 class TimmTrunk(Trunk):

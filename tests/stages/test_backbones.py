@@ -16,6 +16,7 @@ from dpcl_cli.engine.weights import timm_networks
 from dpcl_cli.engine.weights.networks import build_trunk
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models import timm_blueprints
+from dpcl_cli.models.timm_trunk import Blueprint
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.stages.versions.loading import load_segmenter
@@ -103,6 +104,13 @@ def test_a_hub_name_is_looked_up_there(monkeypatch):
     monkeypatch.setattr(timm_blueprints, "load_model_config_from_hf", {"owner/model": described}.__getitem__)
     trunk = build_trunk(Seg(backbone="timm:hf-hub:owner/model", crop=Geometric(size=32)), False)
     assert (trunk.mean, len(trunk.channels)) == ((0.1, 0.2, 0.3), 4)
+
+
+def test_what_a_folder_leaves_unsaid_is_as_its_architecture_has_it(tmp_path):
+    described = {"architecture": "test_vit", "model_args": {"depth": 4}, "pretrained_cfg": {"mean": [0.1, 0.2, 0.3]}}
+    (tmp_path / "config.json").write_text(json.dumps(described))
+    expected = Blueprint("test_vit", [0.1, 0.2, 0.3], [0.5, 0.5, 0.5], {"depth": 4})
+    assert timm_blueprints.look_up(f"local-dir:{tmp_path}") == (expected, 160)
 
 
 def test_a_network_that_fails_the_trial_is_refused_before_any_training(prepared, tmp_path):

@@ -9,7 +9,9 @@ import onnx_ir
 import onnxruntime
 import pytest
 import torch
+from timm.layers import Conv2dSame
 from torch import nn
+from torch.fx.experimental.sym_node import SymNode
 
 import dpcl_cli
 from benchmarks.scenes import street_scene
@@ -19,6 +21,7 @@ from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.onnx import graph as onnx_graph
+from dpcl_cli.engine.onnx import shortcuts
 from dpcl_cli.engine.onnx.agreement import check_graph
 from dpcl_cli.engine.onnx.traceable import resize_pixels
 from dpcl_cli.engine.weights.networks import build_segmenter
@@ -52,7 +55,7 @@ class WindowedTrunk(Trunk):
 
     def __init__(self):
         super().__init__()
-        self.network = nn.Sequential(nn.Conv2d(3, 4, 5, 4, 2), nn.Conv2d(4, 4, 3, 2, 1))
+        self.network = nn.Sequential(nn.Conv2d(3, 4, 5, 4, 2), Conv2dSame(4, 4, 3, 2, bias=False))
 
     def stages(self):
         return [[layer] for layer in self.network]
@@ -141,6 +144,33 @@ def test_a_missing_extra_is_named(trained, monkeypatch):
 def test_the_graph_slides_windows_and_chooses_centres(windowed_graph):
     for check in check_graph(windowed_graph, windowed_predictor(), [(9, 5), (45, 45), (33, 47), (131, 200)]):
         assert check.probability_agreement > 0.99999, check
+
+
+def test_tensorflows_padding_is_left_to_onnx_also_without_a_norm():
+    with torch.no_grad():
+        traced = torch.export.export(onnx_graph._Graph(windowed_predictor()).segmenter.trunk, (torch.ones(1, 3, 9, 9),))
+    assert str(traced.graph).count("SAME_UPPER") == 1
+
+
+class Pairs(nn.Module):
+    def forward(self, x):
+        return x[: x.shape[0] // 2 * 2].reshape(-1, 2).sum(1)
+
+
+@pytest.mark.parametrize(
+    "unfitting",
+    [{}, {"torch.gone": {}}, {"torch.fx.experimental.sym_node:SymNode": {"_gt": lambda one, other: one.renamed}}],
+    ids=["none", "a module is gone", "a method has changed"],
+)
+def test_the_tracer_does_without_shortcuts_that_do_not_fit(unfitting, monkeypatch):
+    monkeypatch.setattr(shortcuts, "SHORTCUTS", shortcuts.SHORTCUTS | unfitting)
+    monkeypatch.setattr(shortcuts, "shortcuts_work", shortcuts.shortcuts_work.__wrapped__)
+    stock = dict(vars(SymNode))
+    with shortcuts.without_proofs():
+        assert (vars(SymNode) == stock) == bool(unfitting)
+        traced = torch.export.export(Pairs(), (torch.ones(8),), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    assert traced.module()(torch.arange(6.0)).tolist() == [1, 5, 9]
+    assert vars(SymNode) == stock
 
 
 @pytest.mark.parametrize("change", [{"centre_count": 1}, {"fuse": False}])

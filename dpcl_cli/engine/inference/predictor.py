@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
@@ -25,6 +25,7 @@ from dpcl_cli.method.prototypes import Prototypes
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus, Segmentation
 from dpcl_cli.models.folding import fold_batch_norms
+from dpcl_cli.models.layers import BatchNorm
 from dpcl_cli.models.projectors import PaperProjector, Projector
 
 Network = Callable[[Tensor], Segmentation]
@@ -199,7 +200,7 @@ class Predictor:
         affine = {
             name: parameter.clone().requires_grad_()
             for prefix, module in self._unfolded.named_modules()
-            if isinstance(module, nn.modules.batchnorm._BatchNorm)
+            if isinstance(module, BatchNorm)
             for name, parameter in module.named_parameters(prefix)
         }
         network = partial(torch.func.functional_call, self._unfolded, affine)

@@ -20,7 +20,7 @@ from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Network, Predictor, working_size
 from dpcl_cli.engine.onnx.shortcuts import without_proofs
 from dpcl_cli.engine.onnx.traceable import blend_windows, resize_pixels
-from dpcl_cli.models.folding import FoldedConv, clamp
+from dpcl_cli.models.folding import FoldedConv, clamp, is_tensorflow_conv
 
 INPUT, OUTPUTS = "image", ("classes", "probabilities")
 NETWORK = "network/"
@@ -50,6 +50,8 @@ class _Graph(nn.Module):
         self.projector, self.segmenter = predictor.projection.projector, self.predictor.network
         for layer in self.segmenter.modules():  # its own copy
             if isinstance(layer, FoldedConv) and layer.pads_as_tensorflow:
+                layer.forward = partial(_convolve_folded_same, layer)  # type: ignore[method-assign]
+            elif is_tensorflow_conv(layer):
                 layer.forward = partial(_convolve_same, layer)  # type: ignore[method-assign]
             if type(layer).__name__ == "MaskUnitAttention":  # Hiera's has five axes, and ONNX's fused one four
                 layer.fused_attn = False  # type: ignore[assignment]
@@ -112,10 +114,10 @@ def serialise(model: ir.Model) -> bytes:
     return ir.to_proto(model).SerializeToString()
 
 
-def _convolve_same(conv: FoldedConv, x: Tensor) -> Tensor:
+def _convolve_same(conv: nn.Conv2d, x: Tensor) -> Tensor:
     """timm's TensorFlow-style convolution as ONNX's own. Tracing timm's arithmetic for the padding takes minutes."""
     sides = [(side + stride - 1) // stride for side, stride in zip(x.shape[2:], conv.stride, strict=True)]
-    y = torch.onnx.ops.symbolic(
+    return torch.onnx.ops.symbolic(
         "Conv",
         [x, conv.weight, conv.bias],
         {"auto_pad": "SAME_UPPER", "strides": list(conv.stride), "group": conv.groups},
@@ -123,7 +125,10 @@ def _convolve_same(conv: FoldedConv, x: Tensor) -> Tensor:
         shape=(x.shape[0], conv.out_channels, *sides),
         version=op.version,
     )
-    return conv.activation(clamp(y, conv.ceiling))
+
+
+def _convolve_folded_same(conv: FoldedConv, x: Tensor) -> Tensor:
+    return conv.activation(clamp(_convolve_same(conv, x), conv.ceiling))
 
 
 def _round(size: Any, digits: None = None) -> Any:
