@@ -15,7 +15,7 @@ from benchmarks.scenes import write_clip
 from docs.generate import pages
 from dpcl_cli.cli.main import app
 from dpcl_cli.engine.inference import scoring
-from dpcl_cli.engine.training import timing
+from dpcl_cli.engine.training import step_cost
 from dpcl_cli.recipes import DEFAULTS, descriptions
 from tests.conftest import TINY
 from tests.data import miniatures
@@ -100,7 +100,7 @@ def test_the_method_page_names_real_functions():
 
 def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
     """On miniature datasets and with tiny networks. `.ci/run` runs its `just` commands and the real demo."""
-    monkeypatch.setattr(timing, "MAX_STEPS", 1)
+    monkeypatch.setattr(step_cost, "MAX_STEPS", 1)
     monkeypatch.setattr(scoring, "MAPILLARY_SIDE", 64)
     miniatures.save(Path("photos/street.png"), miniatures.photo(0))
     write_clip(Path("drive.mp4"), 2, (48, 64))

@@ -11,7 +11,7 @@ from dpcl_cli.models.layers import how_many_fit, resize_planes
 
 
 class _SoftmaxSummary(torch.autograd.Function):
-    """All that the losses need of a softmax: each pixel's log-probability of its label, and for Dice each class's total.
+    """What the losses need of a softmax: each pixel's log-probability of its label, and for Dice each class's total.
 
     The logits at a crop's size are a small model's largest tensor, and autograd would fill four more like it.
     """

@@ -12,8 +12,8 @@ from safetensors.torch import save_file
 import dpcl_cli
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, areas_and_outlines
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.training import step_timer, timing
-from dpcl_cli.engine.training.timing import Timing
+from dpcl_cli.engine.training import step_cost, step_timer
+from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.recipes import settings_from
 from dpcl_cli.runs.run import Run
@@ -32,7 +32,7 @@ AUTO = ("--recipe", "auto", *SMALL)
 @pytest.fixture
 def farm(dpcl, tmp_path, monkeypatch):
     """A dataset without a split, on a machine whose trial steps take a second."""
-    monkeypatch.setattr(budget, "try_stage", lambda *_: Timing(1, 100, 3 * 10**9, 10**9))
+    monkeypatch.setattr(budget, "try_stage", lambda *_: StepCost(1, 100, 3 * 10**9, 10**9))
     dpcl.summary = dpcl("prepare", "folder", write_folder(tmp_path / "farm", flat=True, splits={"val": range(10)}))
     return dpcl
 
@@ -63,7 +63,7 @@ def plan_of(dpcl, name="auto.yaml"):
 
 def test_a_folder_without_a_split_goes_to_a_model_that_is_scored_on_unseen_frames(farm, monkeypatch):
     monkeypatch.setattr(budget, "try_stage", try_stage)
-    monkeypatch.setattr(timing, "MAX_STEPS", 2)
+    monkeypatch.setattr(step_cost, "MAX_STEPS", 2)
     assert farm.summary["next"] == farm("status")["next"] == "dpcl run --recipe auto --minutes 10"
     first = farm("run", *AUTO, "--minutes", 0.02)
     assert first["targets"]["farm"]["images"] == 1 == farm("evaluate")["targets"]["farm"]["images"]
@@ -146,7 +146,7 @@ def test_a_gpu_gets_the_batch_that_fits(farm, monkeypatch):
 def test_a_long_run_compiles_only_if_that_wins(farm, monkeypatch, speed, kept):
     monkeypatch.setattr(Compute, "free_gpu_bytes", 10**10)
     monkeypatch.setattr(
-        budget, "try_stage", lambda context, *_: Timing(speed**context.settings.runtime.compile, 9, 0, 0)
+        budget, "try_stage", lambda context, *_: StepCost(speed**context.settings.runtime.compile, 9, 0, 0)
     )
     monkeypatch.setattr("dpcl_cli.stages.pipeline.train_seg", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     farm.invoke("run", *AUTO, "--minutes", 120)

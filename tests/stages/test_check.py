@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dpcl_cli.engine.inference.predictor import Predictor
-from dpcl_cli.engine.training import timing
+from dpcl_cli.engine.training import step_cost
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.models import deeplab
 from dpcl_cli.runs.run import Run
@@ -18,7 +18,7 @@ from tests.faults.test_faults import exhaust_cuda_memory
 
 @pytest.fixture(autouse=True)
 def few_steps(monkeypatch):
-    monkeypatch.setattr(timing, "MAX_STEPS", 2)
+    monkeypatch.setattr(step_cost, "MAX_STEPS", 2)
 
 
 def failures(dpcl, *options):

@@ -4,12 +4,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.data.prepared.fingerprint import Fingerprint
 from dpcl_cli.engine.training.loop import memory_cure
-from dpcl_cli.engine.training.timing import Timing
+from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
 from dpcl_cli.progress import duration, say
 from dpcl_cli.stages.auto import rules
@@ -23,7 +21,7 @@ COMPILE_FROM_MINUTES = 60
 MIN_SEG_STEPS = 10
 
 
-def time_stage(draft: Draft, source: Dataset, stage: str) -> Timing:
+def time_stage(draft: Draft, source: Dataset, stage: str) -> StepCost:
     context = draft.context
     try:
         return try_stage(context, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
@@ -35,7 +33,7 @@ def time_stage(draft: Draft, source: Dataset, stage: str) -> Timing:
         raise
 
 
-def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, Timing]:
+def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, StepCost]:
     """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
     parts = draft.base.world.size * draft.context.settings.seg.accumulate
     if not free_bytes:
@@ -50,7 +48,7 @@ def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, Ti
     return draft, time_stage(draft, source, "seg")
 
 
-def try_compiling(draft: Draft, source: Dataset, eager: Timing, minutes: float) -> tuple[Draft, Timing]:
+def try_compiling(draft: Draft, source: Dataset, eager: StepCost, minutes: float) -> tuple[Draft, StepCost]:
     """For a GPU, since a CPU gains nothing. It takes minutes, so only long runs try it, and keep it if it wins."""
     if minutes < COMPILE_FROM_MINUTES or "runtime.compile" in draft.base.overrides or draft.base.world.size > 1:
         return draft, eager
@@ -58,7 +56,7 @@ def try_compiling(draft: Draft, source: Dataset, eager: Timing, minutes: float) 
     compiling = Choice("compile", "on", "", {"runtime.compile": True})
     try:
         compiled = time_stage(draft.choosing(compiling), source, "seg")
-    except (torch._dynamo.exc.TorchDynamoException, DpclError) as error:
+    except (RuntimeError, DpclError) as error:
         reason = f"it fails here ({first_line(error)})"
     else:
         reason = f"a step takes {compiled.seconds:.3g} s with it, and {eager.seconds:.3g} s without"
@@ -68,7 +66,7 @@ def try_compiling(draft: Draft, source: Dataset, eager: Timing, minutes: float) 
 
 
 def share_out(
-    draft: Draft, source: Dataset, data: Fingerprint, timing: Timing, minutes: float, spent: Callable[[], float]
+    draft: Draft, source: Dataset, data: Fingerprint, timing: StepCost, minutes: float, spent: Callable[[], float]
 ) -> tuple[Draft, float]:
     """The draft with all its steps, and the seconds that the segmenter's may take."""
     seconds, settings = 60 * minutes, draft.context.settings

@@ -8,7 +8,7 @@ from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.training.forecasts import loader_cure
-from dpcl_cli.engine.training.timing import forget_peak, peak_bytes
+from dpcl_cli.engine.training.step_cost import forget_peak, peak_bytes
 from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.deeplab import DeepLabV3Plus
@@ -22,17 +22,17 @@ SECONDS = 10  # for each stage
 
 def time_stage(context: Context, source: Dataset, stage: str, figures: dict[str, dict[str, float]]) -> str:
     """Adds the stage's `figures`."""
-    settings, timing = getattr(context.settings, stage), try_stage(context, source, stage, SECONDS)
+    settings, cost = getattr(context.settings, stage), try_stage(context, source, stage, SECONDS)
     figures[stage] = found = {
         "steps": settings.steps,
-        "steps_per_second": timing.steps_per_second,
-        "loader_samples_per_second": timing.loader_steps_per_second * settings.batch_size,
-        "peak_gb": timing.peak_bytes / 1e9,
-        "hours": timing.hours(settings.steps),
+        "steps_per_second": cost.steps_per_second,
+        "loader_samples_per_second": cost.loader_steps_per_second * settings.batch_size,
+        "peak_gb": cost.peak_bytes / 1e9,
+        "hours": cost.hours(settings.steps),
     }
-    is_starved = timing.loader_steps_per_second < timing.steps_per_second
+    is_starved = cost.loader_steps_per_second < cost.steps_per_second
     return (
-        f"{timing.steps_per_second:.3g} steps a second, {found['peak_gb']:.1f} GB at the peak, "
+        f"{cost.steps_per_second:.3g} steps a second, {found['peak_gb']:.1f} GB at the peak, "
         f"{duration(found['hours'])} for {settings.steps:,} steps. "
         f"The loader gives {found['loader_samples_per_second']:,.0f} samples a second"
         + (f", which is too few. {loader_cure(context.world.compute.workers)}" if is_starved else ".")

@@ -7,7 +7,7 @@ import torch
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.training.objectives import PairedProjection
-from dpcl_cli.engine.training.timing import Timing, time_training
+from dpcl_cli.engine.training.step_cost import StepCost, measure_step_cost
 from dpcl_cli.engine.training.trainer import Objective, Trainer
 from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.models.projectors import Projector
@@ -16,7 +16,7 @@ from dpcl_cli.stages.training.fit import check_training
 from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, projector_setup, segmenter_setup
 
 
-def try_stage(context: Context, source: Dataset, stage: str, seconds: float) -> Timing:
+def try_stage(context: Context, source: Dataset, stage: str, seconds: float) -> StepCost:
     """The segmenter is timed with its contrastive losses on."""
     check_training(context, stage)
     # Whether all of DDP's gradients arrive during the warm-up shows only in the step after.
@@ -31,7 +31,7 @@ def try_stage(context: Context, source: Dataset, stage: str, seconds: float) -> 
         paired = PairedProjection(projector, context.settings.ssdp.restyle) if projector else None
         objective, samples = segmenter_setup(context, source, initial_segmenter(context, source), paired)
     trainer = Trainer(objective, context.world, context.settings.seed, context.settings.runtime.compile)
-    return time_training(trainer, samples, seconds)
+    return measure_step_cost(trainer, samples, seconds)
 
 
 def uses_projector(context: Context) -> bool:

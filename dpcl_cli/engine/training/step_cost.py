@@ -20,7 +20,9 @@ MAX_STEPS = 20
 
 
 @dataclass(frozen=True)
-class Timing:
+class StepCost:
+    """The time and memory that a step takes."""
+
     steps_per_second: float
     loader_steps_per_second: float
     """How many batches the loader can supply."""
@@ -37,7 +39,7 @@ class Timing:
         return steps * self.seconds / 3600
 
 
-def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: float) -> Timing:
+def measure_step_cost(trainer: Trainer, samples: Callable[[int], Sample], seconds: float) -> StepCost:
     """Takes about that long, or one step if that is longer. The slowest process counts."""
     world, device = trainer.world, trainer.world.compute.device
     share = trainer.objective.settings.batch_size // world.size
@@ -63,7 +65,7 @@ def time_training(trainer: Trainer, samples: Callable[[int], Sample], seconds: f
             durations.append(_timed_step(trainer, loaded, len(durations)))
     peak = max(world.gather(lambda: peak_bytes(device)))
     resting = max(world.gather(lambda: torch.cuda.memory_allocated(device) if device.type == "cuda" else 0))
-    return Timing(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak, resting)
+    return StepCost(1 / median(durations[len(durations) // 2 :]), 1 / loading, peak, resting)
 
 
 def _timed_step(trainer: Trainer, samples: list[Sample], step: int) -> float:
