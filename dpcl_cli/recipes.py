@@ -16,7 +16,7 @@ from dpcl_cli.textfiles import parse_yaml, read_yaml
 MAX_RECIPE_CHAIN = 16
 AUTO = "auto"
 # A user's own NAME.yaml was found by these names before they were taken, and so still is.
-YIELDING = (AUTO, "cells", "gtav-dinov2-adapters", "streets-best", "tinyvit", "vessels")
+LATER_BUILTINS = ("cells", "gtav-dinov2-adapters", "streets-best", "tinyvit", "vessels")
 
 _PACKAGE = Path(__file__).parent
 BUILTIN_FOLDER = next(path for path in (_PACKAGE / "builtin_recipes", _PACKAGE.parent / "recipes") if path.is_dir())
@@ -45,8 +45,20 @@ class Recipe:
     values: Values
     builtins: list[str] = field(default_factory=list)
     """The built-in recipes that it is or extends, nearest first."""
-    automatic: bool = False
-    """Picked from the source and backbone, not named by the user."""
+    is_fallback: bool = False
+    """Picked by the source and the backbone, since the user named none."""
+
+    @property
+    def is_plan(self) -> bool:
+        return AUTO in self.builtins
+
+    def as_record(self) -> dict[str, Any]:
+        """As run.json and stage.json store it."""
+        return {"name": self.name, "values": self.values, "builtins": self.builtins, "automatic": self.is_fallback}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Recipe":
+        return cls(record["name"], record["values"], record.get("builtins", []), record.get("automatic", False))
 
 
 def builtin_recipes() -> list[str]:
@@ -61,7 +73,7 @@ def own_file(name: str, folder: Path = Path()) -> Path | None:
 def load_recipe(name: str, folder: Path = Path(), extended_by: tuple[Path, ...] = ()) -> Recipe:
     """A built-in recipe, or a file in `folder`, merged over those that it extends."""
     file, builtin = own_file(name, folder), name in BUILTIN_FILES
-    if builtin and name in YIELDING and file and file.resolve() not in (*extended_by, BUILTIN_FILES[name].resolve()):
+    if name in LATER_BUILTINS and file and file.resolve() not in (*extended_by, BUILTIN_FILES[name].resolve()):
         builtin = False
     if builtin:
         file = BUILTIN_FILES[name]
@@ -83,8 +95,9 @@ def load_recipe(name: str, folder: Path = Path(), extended_by: tuple[Path, ...] 
     values = checked_keys(values, str(name if builtin else file))
     if isinstance(weights := values.get("seg.weights"), str) and (file.parent / weights).is_file():
         values["seg.weights"] = str((file.parent / weights).resolve())
-    own_name = name if builtin else file.name
-    return Recipe(own_name, {**parent.values, **values}, [name] * builtin + parent.builtins)
+    if builtin:
+        return Recipe(name, parent.values | values, [name, *parent.builtins])
+    return Recipe(file.name, parent.values | values, parent.builtins)
 
 
 def parse_overrides(assignments: list[str]) -> Values:

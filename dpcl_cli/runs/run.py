@@ -79,6 +79,9 @@ class Run:
                 raise DpclError(f"{file} is damaged. Delete it and prepare that dataset again.") from None
         return dict(sorted(summaries.items(), key=lambda item: item[1]["prepared"]))
 
+    def trainable_datasets(self) -> list[str]:
+        return [name for name, summary in self.datasets().items() if summary["splits"].get("train")]
+
     def lock(self, subject: str, wait_seconds: float = 0) -> AbstractContextManager[None]:
         """The sole right to write `subject`, such as "seg/v1"."""
         return self.lock_of(subject).held(wait_seconds)

@@ -1,14 +1,12 @@
-"""What a command was asked to do: its run, its recipe and its settings."""
+"""What a command works with: its run, its recipe and its settings."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from dpcl_cli.config import Settings
-from dpcl_cli.recipes import AUTO, DEFAULTS, Recipe, Values, settings_from, values_of
+from dpcl_cli.recipes import DEFAULTS, Recipe, Values, settings_from, values_of
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.versions import Version
-from dpcl_cli.settings.plans import plan_of
 
 if TYPE_CHECKING:
     from dpcl_cli.data.prepared.dataset import Dataset
@@ -22,31 +20,25 @@ class Context:
     overrides: Values
     """From --set and from flags."""
     settings: Settings
-    recipe_is_new: bool = False
-    """Given to this command, and so to be remembered."""
+    """The recipe's, with the overrides on top."""
+    names_recipe: bool = False
+    """The command chose its recipe, which the run will therefore remember."""
     is_auto: bool = False
-    """The recipe is the run's plan, or a blank in place of it, and a command that trains may plan anew."""
+    """The command follows the run's plans, and makes one if it trains and none fits."""
+    is_exact: bool = False
+    """The command carries out its recipe to the letter, and takes no version that merely agrees with it."""
     sources: dict[str, "Dataset"] = field(default_factory=dict, compare=False, repr=False)
-    """Opened and checked already. The plans derived from this one share them."""
+    """Opened and checked already. The contexts derived from this one share them."""
 
     def with_recipe(self, recipe: Recipe) -> "Context":
-        return replace(self, recipe=recipe).with_overrides({})
+        return replace(self, recipe=recipe, settings=settings_from(recipe.values | self.overrides))
 
     def with_overrides(self, overrides: Values) -> "Context":
-        overrides = {**self.overrides, **overrides}
-        return replace(self, overrides=overrides, settings=settings_from({**self.recipe.values, **overrides}))
-
-    def following(self, version: Version) -> "Context":
-        """Under the recipe that `version` was made with, unless this command was given one."""
-        recipe = Recipe(**version.record["recipe"])
-        if AUTO in recipe.builtins and (AUTO in self.recipe.builtins or not self.recipe_is_new):
-            return self.with_recipe(plan_of(version))  # each plan suits its own models
-        is_same = recipe.name == self.recipe.name and not self.is_auto
-        return self if is_same or (self.recipe_is_new and not self.is_auto) else self.with_recipe(recipe)
+        return replace(self, overrides=self.overrides | overrides).with_recipe(self.recipe)
 
     def remember_recipe(self) -> None:
-        if self.recipe_is_new:
-            self.run.note("recipe", asdict(self.recipe))
+        if self.names_recipe:
+            self.run.note("recipe", self.recipe.as_record())
 
     @cached_property
     def world(self) -> "World":
@@ -70,12 +62,6 @@ class Context:
             if key.startswith(prefixes) and key not in without and value != DEFAULTS[key]
         }
 
-    @property
-    def paced_settings(self) -> Values:
-        """Those that a plan's time was measured for."""
-        return self.differences("seg.", without=("seg.accumulate", "seg.weights"))
-
 
 def source_name(run: Run, settings: Settings) -> str | None:
-    trainable = (name for name, summary in run.datasets().items() if summary["splits"].get("train"))
-    return settings.source or next(trainable, None)
+    return settings.source or next(iter(run.trainable_datasets()), None)

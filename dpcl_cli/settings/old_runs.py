@@ -1,30 +1,20 @@
-"""A run keeps the paper's recipes as they were when it began to train, so that its work is not started afresh."""
+"""What only the runs of earlier releases need."""
 
 from dataclasses import replace
 
 from dpcl_cli.progress import say_once
-from dpcl_cli.recipes import Recipe, load_recipe
+from dpcl_cli.recipes import Recipe
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import all_versions
-
-BASE = "gtav-resnet50"  # which all of them extend
-RELEASE_DETAILS = ("ssdp.bicubic", "seg.whole_tiles", "seg.crop.centred", "evaluate.bicubic", "ssdp.steps")
-
-
-def without_release_details(recipe: Recipe) -> Recipe:
-    """A value that the recipe does not merely inherit stays."""
-    inherited = load_recipe(recipe.builtins[0] if recipe.builtins else BASE).values
-    dropped = [key for key in RELEASE_DETAILS if recipe.values.get(key) == inherited.get(key)]
-    return replace(recipe, values={key: value for key, value in recipe.values.items() if key not in dropped})
+from dpcl_cli.settings.paper_recipes import BASE, without_release_details
 
 
 def as_begun(recipe: Recipe, run: Run) -> Recipe:
+    """A run that began before the paper's recipes had the release's details goes on without, and so loses no work."""
     records = (version.record for stage in ("ssdp", "seg") for version in all_versions(run, stage))
-    trained = [
-        record["recipe"] for record in records if "source" in record["inputs"] and "original" not in record["inputs"]
-    ]
-    earlier = [each for each in trained if BASE in each["builtins"]]
-    if BASE not in recipe.builtins or not earlier or RELEASE_DETAILS[0] in earlier[0]["values"]:
+    trained_here = [each for each in records if "source" in each["inputs"] and "original" not in each["inputs"]]
+    earlier = [each["recipe"] for each in trained_here if BASE in each["recipe"]["builtins"]]
+    if BASE not in recipe.builtins or not earlier or "ssdp.bicubic" in earlier[0]["values"]:
         return recipe
     say_once("This run keeps the paper's recipes as it began with them. For their current settings, start another.")
     stated = {key for each in earlier if each["name"] == recipe.name for key in each["values"]}

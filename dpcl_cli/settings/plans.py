@@ -1,20 +1,13 @@
-"""A run's saved plans as recipes. They count as extending `auto`, which tells them from other files of their name."""
+"""A plan is a recipe that `auto` wrote into a run. It counts as extending `auto`, unlike other files of its name."""
 
 from dataclasses import replace
-from pathlib import Path
 
-from dpcl_cli.recipes import AUTO, Recipe, load_recipe, own_file
+from dpcl_cli.recipes import AUTO, Recipe, Values, load_recipe, own_file
+from dpcl_cli.runs.plan_records import plan_records
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.saved_plans import remembers_auto, saved_plans
-from dpcl_cli.runs.versions import Version
+from dpcl_cli.settings.context import Context
 
-NO_PLAN = Recipe(AUTO, {}, [AUTO])
-
-
-def means_auto(run: Run, name: str | None) -> bool:
-    if not name:
-        return remembers_auto(run)
-    return name.strip().lower() == AUTO and (own_file(name) is None or run.path.resolve() == Path.cwd())
+BLANK_PLAN = Recipe(AUTO, {}, [AUTO])  # stands in until the run has one
 
 
 def load_plan(run: Run, name: str) -> Recipe:
@@ -24,22 +17,28 @@ def load_plan(run: Run, name: str) -> Recipe:
 
 
 def current_plan(run: Run) -> Recipe:
-    names, remembered = [*saved_plans(run)], (run.recipe or {}).get("name", "")
-    return load_plan(run, remembered if remembered in names else names[-1]) if names else NO_PLAN
+    """The one that the run remembers, else the newest."""
+    names, remembered = [*plan_records(run)], (run.recipe or {}).get("name", "")
+    return load_plan(run, remembered if remembered in names else names[-1]) if names else BLANK_PLAN
 
 
 def plan_at(run: Run, path: str) -> Recipe | None:
     file = own_file(path)
-    is_own = file and file.resolve().parent == run.path.resolve() and file.name in saved_plans(run)
-    return load_plan(run, file.name) if file and is_own else None
+    if file and file.resolve().parent == run.path.resolve() and file.name in plan_records(run):
+        return load_plan(run, file.name)
+    return None
 
 
-def plan_of(version: Version) -> Recipe:
-    """The plan that it was trained under, as it is now. Unless it was set apart, the height is the version's own."""
-    recipe, heights = Recipe(**version.record["recipe"]), []
-    if "original" not in version.record["inputs"] and (saved := saved_plans(version.run).get(recipe.name)):
-        recipe, heights = load_plan(version.run, recipe.name), [saved.seg.get("seg.crop.height")]
-    if (height := recipe.values.get("predict.height")) and height in (*heights, recipe.values.get("seg.crop.height")):
-        own = {"predict.height": version.record["settings"].get("seg.crop.height")}
-        return replace(recipe, values=recipe.values | own)
-    return recipe
+def under_plan(context: Context, name: str) -> Context:
+    return replace(context, names_recipe=True).with_recipe(load_plan(context.run, name))
+
+
+def timed_settings(context: Context) -> Values:
+    """Those that a plan's time was measured for."""
+    return context.differences("seg.", without=("seg.accumulate", "seg.weights"))
+
+
+def budget_seconds(context: Context) -> float | None:
+    """The segmenter's time. A plan that was edited has none, and takes the steps that it states, as any recipe does."""
+    record = plan_records(context.run).get(context.recipe.name) if context.recipe.is_plan else None
+    return record.seg_seconds if record and record.seg == timed_settings(context) else None

@@ -99,13 +99,13 @@ def _cluster(context: Context, version: Version, source: Dataset, means: np.ndar
     return Outcome({"clusters": count, "frames": len(frames), "sizes": sizes, "examples": examples}, (CENTRES,))
 
 
-def ensure_styles(context: Context, projector: Version | None, exact: bool = False) -> Version | None:
+def ensure_styles(context: Context, projector: Version | None) -> Version | None:
     """The newest suitable centres of a projector, or None if it uses none."""
     if projector is None or not settings_of(projector).ssdp.restyle:
         return None
-    if version := newest_suitable(context, styles_of(projector), exact):
+    if version := newest_suitable(context, styles_of(projector)):
         return version
-    if not exact:
+    if not context.is_exact:
         say(f"{projector} has no such style centres yet, so running cluster-styles first.")
     return cluster_styles(context, projector)
 

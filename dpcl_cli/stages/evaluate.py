@@ -10,6 +10,7 @@ from dpcl_cli.runs.files import read_json, write_json, write_text
 from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
 from dpcl_cli.stages.choosing.target_datasets import Selection, targets_of
+from dpcl_cli.stages.scoring import SCORING_KEYS
 from dpcl_cli.stages.scoring.paper_scores import published_scores
 from dpcl_cli.stages.scoring.target_tally import Tally, tally_target
 from dpcl_cli.stages.versions.producing import Outcome, produce
@@ -49,7 +50,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
         return Outcome({**summary, "protocol": results["protocol"]}, (RESULTS,))
 
     adaptation = () if tta.mode == "none" else ("tta.", "seed")
-    identity = context.differences("predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", *adaptation)
+    identity = context.differences(*SCORING_KEYS, "runtime.precision", *adaptation)
     version = produce(context, "eval", {**identity, "evaluate.protocol": context.settings.protocol}, inputs, work)
     return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
 

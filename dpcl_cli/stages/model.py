@@ -3,6 +3,7 @@
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
+from dpcl_cli.settings.precedence import for_model
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, find_segmenter
 from dpcl_cli.stages.cluster_styles import choose_styles
 from dpcl_cli.stages.source import check_targets_before_training
@@ -20,9 +21,9 @@ def choose_model(
         if context.run.datasets():
             say("The run has no segmenter yet, so running train-seg first.")
         segmenter, _ = train_seg(context)
-    elif not seg and context.recipe_is_new and (other := segmenter.record["recipe"]["name"]) != context.recipe.name:
+    elif not seg and context.names_recipe and (other := segmenter.record["recipe"]["name"]) != context.recipe.name:
         say(f"{context.recipe.name} has no segmenter yet (`dpcl run` trains one), so using {segmenter} of {other}.")
-    context = context.following(segmenter)
+    context = for_model(context, segmenter)
     return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles))
 
 

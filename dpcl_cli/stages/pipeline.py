@@ -1,9 +1,10 @@
 """Every stage of a recipe, in order."""
 
+from dataclasses import replace
 from typing import Any
 
-from dpcl_cli.recipes import AUTO
 from dpcl_cli.settings.context import Context
+from dpcl_cli.settings.precedence import for_model
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
 from dpcl_cli.stages.evaluate import evaluate
 from dpcl_cli.stages.source import check_targets_before_training
@@ -12,11 +13,10 @@ from dpcl_cli.stages.train_seg import train_seg
 
 def run_pipeline(context: Context) -> dict[str, Any]:
     """The evaluation's results, with the version of each stage behind them."""
+    context = replace(context, is_exact=True)
     check_targets_before_training(context)
-    segmenter, styles = train_seg(context, exact=True)
-    model = TrainedModel(
-        context.following(segmenter) if AUTO in context.recipe.builtins else context, segmenter, styles
-    )
+    segmenter, styles = train_seg(context)
+    model = TrainedModel(for_model(context, segmenter), segmenter, styles)
     results = evaluate(model)
     versions = {stage: reference["version"] for stage, reference in model.inputs.items()}
     return {**results, "versions": {**versions, "eval": results["version"]}}

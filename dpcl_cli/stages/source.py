@@ -5,14 +5,14 @@ from dpcl_cli.data.prepared.holdout import with_val_split
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context, source_name
-from dpcl_cli.settings.plans import NO_PLAN
+from dpcl_cli.settings.plans import BLANK_PLAN
 from dpcl_cli.stages.choosing.target_datasets import Selection, select_targets
 from dpcl_cli.stages.prepare import prepare
 
 
 def open_source(context: Context, with_val: bool = False) -> Dataset:
     """The dataset to train on. A command's first call checks that its frames are as they were prepared."""
-    if context.recipe == NO_PLAN:
+    if context.recipe == BLANK_PLAN:
         raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
     name = source_name(context.run, context.settings)
     if name is None:

@@ -4,8 +4,8 @@ import shlex
 from typing import Any
 
 from dpcl_cli.runs.lineage import styles_of
+from dpcl_cli.runs.plan_records import first_source, remembers_auto
 from dpcl_cli.runs.run import Run
-from dpcl_cli.runs.saved_plans import remembers_auto
 from dpcl_cli.runs.versions import CHECKPOINTS, STAGES, Version, all_versions, finished_versions
 
 
@@ -24,14 +24,14 @@ def status(run: Run, run_option: list[str]) -> dict[str, Any]:
 
 
 def suggested(run: Run, run_option: list[str]) -> str:
-    return shlex.join(["dpcl", *_next_arguments(run, run.datasets()), *run_option])
+    return shlex.join(["dpcl", *_next_arguments(run), *run_option])
 
 
 def wants_a_plan(run: Run) -> bool:
     """Whether the source is the user's own, and nothing has been chosen for it: the paper's settings would not suit."""
-    datasets = sorted(run.datasets().values(), key=lambda dataset: not dataset["splits"].get("train"))
+    source = first_source(run)
     is_open = (run.recipe or {}).get("name") in (None, "auto") and not any(all_versions(run, each) for each in STAGES)
-    return is_open and bool(datasets) and datasets[0]["kind"] == "folder"
+    return is_open and source is not None and run.datasets()[source]["kind"] == "folder"
 
 
 def _describe(version: Version) -> dict[str, Any]:
@@ -56,19 +56,21 @@ def _describe(version: Version) -> dict[str, Any]:
     }
 
 
-def _next_arguments(run: Run, datasets: dict[str, Any]) -> list[str]:
+def _next_arguments(run: Run) -> list[str]:
     for stage in STAGES:
         newest = all_versions(run, stage)[-1:]
         if newest and newest[0].record["state"] == "unfinished":
             return ["status"] if run.is_locked(str(newest[0])) else _without_run(newest[0].record["command"][1:])
     if segmenters := finished_versions(run, "seg"):
         scored = any(result.input_hash("seg") == segmenters[-1].hash for result in finished_versions(run, "eval"))
-        return ["evaluate"] if datasets and not scored else ["report"] if scored else ["predict", "IMAGE"]
+        if scored:
+            return ["report"]
+        return ["evaluate"] if run.datasets() else ["predict", "IMAGE"]
     if wants_a_plan(run):
         return ["run", "--recipe", "auto", "--minutes", "10"]
     if remembers_auto(run):
         return ["run"]
-    if not any(dataset["splits"].get("train") for dataset in datasets.values()):
+    if not run.trainable_datasets():
         return ["prepare", "KIND", "PATH"]
     projectors = finished_versions(run, "ssdp")
     if not projectors and (run.recipe or {}).get("values", {}).get("seg.ssdp") != "none":

@@ -12,11 +12,10 @@ from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.models.deeplab import DeepLabV3Plus
-from dpcl_cli.recipes import AUTO
 from dpcl_cli.runs.files import hash_file
-from dpcl_cli.runs.saved_plans import saved_plans
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
 from dpcl_cli.settings.context import Context
+from dpcl_cli.settings.plans import budget_seconds
 from dpcl_cli.stages.cluster_styles import ensure_styles
 from dpcl_cli.stages.source import open_source
 from dpcl_cli.stages.train_ssdp import ensure_projector
@@ -26,24 +25,22 @@ from dpcl_cli.stages.versions.loading import load_projection, settings_of
 from dpcl_cli.stages.versions.producing import Outcome, dataset_reference, produce
 
 
-def train_seg(context: Context, exact: bool = False) -> tuple[Version, Version | None]:
-    """The segmenter, and the style centres that go with it. `exact` is as in `ensure_projector`."""
+def train_seg(context: Context) -> tuple[Version, Version | None]:
+    """The segmenter, and the style centres that go with it."""
     settings, world = context.settings.seg, context.world
     check_training(context, "seg")
     check_batch_norm(context)
     source = open_source(context, with_val=True)
     warn_of_sizes(context, "seg", source)
-    fresh = initial_segmenter(
-        context, source
-    )  # first, so that missing weights are noticed before a projector is trained
+    fresh = initial_segmenter(context, source)  # first, so that missing weights show before a projector is trained
     facts: dict[str, Any] = {"blueprint": vars(fresh.trunk.blueprint)} if fresh.trunk.blueprint else {}
     facts |= {"held_out": source.held_out} if source.held_out else {}
     file = weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.weights") if file else ("seg.ssdp",)
     identity = context.differences("seg.", "seed", "runtime.precision", without=among_inputs)
     begun = [v for v in all_versions(context.run, "seg") if not v.finished and v.has_settings(identity, adjusted=True)]
-    projector = ensure_projector(context, exact, begun)
-    styles = ensure_styles(context, projector, exact)
+    projector = ensure_projector(context, begun)
+    styles = ensure_styles(context, projector)
 
     def work(version: Version) -> Outcome:
         is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
@@ -57,7 +54,7 @@ def train_seg(context: Context, exact: bool = False) -> tuple[Version, Version |
         def review(step: int) -> Row:
             return _validate(context, version, step, source, projection, network)
 
-        result = fit(context, version, objective, samples, review, network, _budget(context))
+        result = fit(context, version, objective, samples, review, network, budget_seconds(context))
         from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
         return Outcome(result | from_source, (WEIGHTS,))
 
@@ -65,12 +62,6 @@ def train_seg(context: Context, exact: bool = False) -> tuple[Version, Version |
     if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
     return produce(context, "seg", identity, inputs, work, **facts), styles
-
-
-def _budget(context: Context) -> float | None:
-    """A plan that was edited takes the steps that it states, as any recipe does."""
-    saved = saved_plans(context.run).get(context.recipe.name) if AUTO in context.recipe.builtins else None
-    return saved.seg_seconds if saved and saved.seg == context.paced_settings else None
 
 
 def _validate(

@@ -46,17 +46,17 @@ def train_ssdp(context: Context) -> Version:
     return produce(context, "ssdp", identity, {"source": dataset_reference(source)}, work)
 
 
-def ensure_projector(context: Context, exact: bool = False, resumable: Sequence[Version] = ()) -> Version | None:
-    """The projector that `seg.ssdp` names. For `auto`: the newest that suits, or if `exact` the recipe's very one.
+def ensure_projector(context: Context, resumable: Sequence[Version] = ()) -> Version | None:
+    """The projector that `seg.ssdp` names. For `auto`: the newest that suits, trained now if none does.
 
     One that a `resumable` segmenter was begun on comes before any newer one.
     """
     name = context.settings.seg.ssdp
     if name.lower() != "auto":
         return None if name.lower() == "none" else named_projector(context, name)
-    if version := find_projector(context, open_source(context).hash, exact, resumable):
+    if version := find_projector(context, open_source(context).hash, resumable):
         say(f"Using the projector {version}.")
         return version
-    if not exact:
+    if not context.is_exact:
         say("The run has no projector for this source and recipe yet, so running train-ssdp first.")
     return train_ssdp(context)

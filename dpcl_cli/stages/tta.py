@@ -17,6 +17,7 @@ from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.target_datasets import targets_of
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, eval_height_finder, list_jobs, process_jobs
 from dpcl_cli.stages.model import choose_model, model_to_score
+from dpcl_cli.stages.scoring import SCORING_KEYS
 from dpcl_cli.stages.scoring.target_tally import tally_target
 from dpcl_cli.stages.versions.producing import Outcome, produce
 
@@ -85,9 +86,7 @@ def compare_modes(context: Context, modes: list[str], seg: str | None, styles: s
         context.world.on_main(lambda: write_json(version.path / RESULTS, results))
         return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))
 
-    identity = context.differences(
-        "tta.", "seed", "predict.", "evaluate.limit", "evaluate.bicubic", "runtime.precision", without=("tta.mode",)
-    )
+    identity = context.differences("tta.", "seed", *SCORING_KEYS, "runtime.precision", without=("tta.mode",))
     version = produce(
         context, "tta", {**identity, "modes": modes, "evaluate.protocol": context.settings.protocol}, inputs, work
     )

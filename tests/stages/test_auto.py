@@ -1,5 +1,6 @@
 import itertools
 import signal
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,11 +16,13 @@ from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.training import step_cost, step_timer
 from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.engine.training.trainer import Trainer
+from dpcl_cli.engine.weights.networks import build_trunk
 from dpcl_cli.recipes import settings_from
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
-from dpcl_cli.stages.auto import budget, rules, start
+from dpcl_cli.stages.auto import budget, planned, rules, start
 from dpcl_cli.stages.model import choose_model
+from dpcl_cli.stages.training import trials
 from dpcl_cli.stages.training.trials import try_stage
 from tests.conftest import TINY
 from tests.data.miniatures import photo, write_folder
@@ -139,7 +142,6 @@ def test_a_gpu_gets_the_batch_that_fits(farm, monkeypatch):
     monkeypatch.setattr(Compute, "free_gpu_bytes", 12 * 10**9)
     farm("train-seg", *AUTO, "--steps", 1)
     assert plan_of(farm)["seg"]["batch_size"] == 8  # a gigabyte a crop, in four fifths of twelve, less one
-    assert "dinov2" in rules.backbone(12 * 10**9).outcome and "adapter" in rules.tuning((14,) * 12, True, True).outcome
 
 
 @pytest.mark.parametrize(("speed", "kept"), [(1.5, True), (1.05, False)])
@@ -171,18 +173,33 @@ def test_the_backbone_is_found_from_the_weights_or_the_way_on_is_named(farm, mon
     )
 
 
+def test_the_trials_of_a_plan_load_the_backbone_once_and_train_copies(farm, monkeypatch):
+    def build(*arguments):
+        trunk = build_trunk(*arguments)
+        built.append((trunk, deepcopy(trunk.state_dict())))
+        return trunk
+
+    built = []
+    monkeypatch.setattr(trials, "build_trunk", build)
+    monkeypatch.setattr(budget, "try_stage", try_stage)
+    monkeypatch.setattr(timing, "MAX_STEPS", 1)
+    monkeypatch.setattr(Compute, "free_gpu_bytes", 10**12)  # so that a second batch size is tried
+    planned(
+        resolve(
+            Run(farm.run), "auto", {"seg.backbone": "timm:test_resnet", "seg.weights": "none", "seg.crop.size": 32}
+        ),
+        save=False,
+    )
+    ((trunk, first_weights),) = built
+    assert all(tensor.equal(first_weights[name]) for name, tensor in trunk.state_dict().items())
+
+
 def test_misuse_is_refused(farm):
     assert "--recipe auto" in farm.refuses("run", "--minutes", 5) and "--recipe auto" in farm.refuses("train-seg")
     assert "no plan yet" in farm.refuses("train-ssdp", "--recipe", "auto")
     assert "--minutes" in farm.refuses("run", "--recipe", "auto", "--minutes", "nan")
     Path("mine.yaml").write_text("extends: auto")
     assert "auto.yaml" in farm.refuses("run", "--recipe", "mine")
-
-
-@pytest.mark.parametrize("name", ["auto", "cells"])
-def test_a_users_own_recipe_keeps_its_name(dpcl, name):
-    Path(f"{name}.yaml").write_text("seed: 7")
-    assert dpcl("settings", "--recipe", name)["settings"]["seed"] == 7
 
 
 def test_a_hopeless_training_says_so_once(prepared, ticking):
@@ -203,6 +220,44 @@ def test_a_bands_thickness_is_its_width(degrees):
     distance = rows * np.cos(np.radians(degrees)) + columns * np.sin(np.radians(degrees))
     areas, outlines = areas_and_outlines((np.abs(distance - 0.4) < 3).astype(np.uint8), 2)
     assert 2 * areas[1] / outlines[1] == pytest.approx(6, rel=0.3)
+
+
+STREETS = Fingerprint(500, 1000, 2000, (0.01, *[0.09] * 11), (8, 10, 12, *[40] * 8))
+CELLS = Fingerprint(50, 300, 300, (0.7, 0.3), (20,))
+VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
+
+
+@pytest.mark.parametrize(
+    ("choice", "expected"),
+    [
+        (rules.backbone(0), {"backbone": "timm:tiny_vit_5m_224"}),
+        (rules.backbone(12 * 10**9), {"backbone": "timm:vit_base_patch14_dinov2.lvd142m"}),
+        (rules.tuning((14,) * 12, True, True), {"adapter_rank": 32, "frozen_stages": None}),
+        (rules.tuning((2, 4, 8, 16, 32), False, True), {"adapter_rank": 0, "frozen_stages": 3}),
+        (rules.tuning((4, 8, 16, 32), True, False), {"adapter_rank": None, "frozen_statistics": False}),
+        (rules.crop(STREETS, on_gpu=True, is_hurried=False), {"crop.size": 448}),
+        (rules.crop(CELLS, on_gpu=True, is_hurried=False), {"crop.size": 224}),
+        (rules.crop(STREETS, on_gpu=False, is_hurried=True), {"crop.size": 112}),
+        (rules.scale(STREETS, 224, on_gpu=False), {"crop.height": 500}),  # 12 pixels become 6
+        (rules.scale(CELLS, 224, on_gpu=False), {"crop.height": 256}),  # 8/7 of the crop
+        (rules.scale(VESSELS, 224, on_gpu=False), {"crop.height": 600}),
+        (rules.decoder(STREETS, 500, on_gpu=False), {"detail_width": 0}),
+        (rules.decoder(VESSELS, 600, on_gpu=False), {"detail_width": 32}),
+        (rules.balance(STREETS, is_detailed=False), {"class_balance": 0.5, "class_uniform_share": 1, "dice_weight": 1}),
+        (rules.balance(CELLS, is_detailed=False), {"class_balance": 0, "dice_weight": 1}),
+        (rules.balance(VESSELS, is_detailed=True), {"class_balance": 0, "dice_weight": 1}),
+        (rules.jitter(STREETS, 1000), {"photometric.noise_variance": 0.005, "photometric.hue": 0.05}),
+        (rules.jitter(STREETS, 500), {"photometric.noise_variance": 0.0003, "photometric.hue": 0.05}),
+        (rules.jitter(CELLS, 256), {"photometric.noise_variance": 0.005, "photometric.hue": 0.1}),
+        (rules.contrast(CELLS, on_gpu=False), {"contrast.pp_weight": 5, "contrast.pc_weight": 1}),
+        (rules.contrast(STREETS, on_gpu=True), {"contrast.pp_weight": 1, "contrast.pc_weight": 0.2}),
+        (rules.contrast(STREETS, on_gpu=False), {"contrast.pp_weight": 0, "contrast.pc_weight": 0}),
+        (rules.warm_up(1000), {"lr_ramp_steps": 50, "contrast.ramp_steps": 200}),
+    ],
+    ids=lambda value: getattr(value, "topic", ""),
+)
+def test_the_rules_choose_what_the_manual_says(choice, expected):
+    assert {key: choice.values.get(f"seg.{key}") for key in expected} == expected
 
 
 @pytest.mark.parametrize(("on_gpu", "seed"), list(itertools.product([False, True], range(8))))

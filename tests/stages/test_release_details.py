@@ -14,7 +14,7 @@ from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.sampling.crops import Crop
 from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.recipes import load_recipe, settings_from
-from dpcl_cli.settings import old_runs, precedence
+from dpcl_cli.settings import paper_recipes, precedence
 from tests.conftest import TINY, Dpcl
 from tests.data.miniatures import write_gtav
 from tests.faults.test_faults import after_step
@@ -63,7 +63,7 @@ def test_a_training_begun_without_them_resumes_by_the_same_command(dpcl, tmp_pat
     command = ["train-seg", *named, *(word for each in small for word in ("--set", each))]
     dpcl("prepare", "gtav", write_gtav(tmp_path / "gtav"))
     with monkeypatch.context() as patch, after_step(4, lambda *_: signal.raise_signal(signal.SIGTERM)):
-        patch.setattr(precedence, "as_begun", lambda recipe, _: old_runs.without_release_details(recipe))
+        patch.setattr(precedence, "as_begun", lambda recipe, _: paper_recipes.without_release_details(recipe))
         assert dpcl.invoke(*command).exit_code == 143
     assert dpcl(*command)["version"] == "v1"
     assert "Resuming from step 4" in dpcl.said

@@ -115,7 +115,8 @@ def train_seg(
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.train_seg import train_seg
 
-    shared.show(_describe(train_seg(planned(context, minutes), exact=context.is_auto)[0]), render.version)
+    segmenter, _ = train_seg(replace(planned(context, minutes), is_exact=context.is_auto))
+    shared.show(_describe(segmenter), render.version)
 
 
 @command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")

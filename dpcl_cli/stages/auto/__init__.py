@@ -6,19 +6,16 @@ from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.recipes import AUTO, Recipe, Values, values_of
-from dpcl_cli.runs.saved_plans import SavedPlan, save_plan, saved_plans, unused_name
+from dpcl_cli.recipes import AUTO, Recipe, Values
+from dpcl_cli.runs.plan_records import PlanRecord, plan_records, save_plan, unused_name
 from dpcl_cli.settings.context import Context
-from dpcl_cli.settings.plans import load_plan
+from dpcl_cli.settings.plans import timed_settings, under_plan
+from dpcl_cli.settings.precedence import given_values, matching_plan, plan_request
 from dpcl_cli.stages.auto import budget, rules
 from dpcl_cli.stages.auto.draft import Draft
-from dpcl_cli.stages.auto.start import choose_backbone, choose_source, first_source
+from dpcl_cli.stages.auto.start import choose_backbone, choose_source
 from dpcl_cli.stages.source import open_source
 
-SHAPING = ("source", "val_share", "ssdp.", "styles.", "seg.")
-KEPT = (*SHAPING, "seed", "predict.", "tta.")
-FOUNDING = ("source", "minutes", "seg.backbone", "seg.weights")  # no plan can be bent to another of these
-CURES = ("ssdp.accumulate", "seg.accumulate")  # for a lack of memory, which must not cost an unfinished training
 MAX_MINUTES = 100_000
 
 
@@ -30,16 +27,19 @@ def planned(context: Context, minutes: float | None = None, save: bool = True) -
         raise DpclError(f"--minutes cannot be {minutes:g}. Give a time above 0 and up to {MAX_MINUTES:,}.")
     if not context.is_auto:
         return context
-    given, plans = _given(context), context.world.on_main(lambda: saved_plans(context.run))
-    current = plans.get(context.recipe.name)
-    request = _request(context, given, minutes, current)
-    hashes = {name: summary["hash"] for name, summary in context.run.datasets().items()}
-    alike = [saved for saved in plans.values() if saved.request == request]
-    if found := [saved for saved in alike if hashes.get(saved.request["source"]) == saved.source_hash]:
-        return _following(context, current if current in found else found[-1], given)
+
+    given = given_values(context)
+    if "seg.weights" in given and (file := weights_file(context.settings.seg)):
+        given["seg.weights"] = str(file.resolve())
+    records = context.world.on_main(lambda: plan_records(context.run))
+    current = records.get(context.recipe.name)
+    request = plan_request(context, given, minutes, current)
+    if record := matching_plan(context, request, records):
+        return _follow(under_plan(context, record.name), record, given)
 
     if current:
-        cause = f"{request['source']} has changed" if alike else "the options are others"
+        is_repeated = any(each.request == request for each in records.values())
+        cause = f"{request['source']} has changed" if is_repeated else "the options are others"
         say(f"Planning anew, since {cause}. {current.name} stays as it is, and edits to it do not carry over.")
     else:
         say("Planning from the data and a few timed steps.")
@@ -50,40 +50,17 @@ def planned(context: Context, minutes: float | None = None, save: bool = True) -
         return context.with_recipe(Recipe("the plan", draft.values))
     name = context.world.on_main(lambda: _save(draft, request, seconds))
     say(f"The plan, which you can edit in {context.run.path / name}:\n{draft.as_lines()}")
-    return replace(context, recipe_is_new=True).with_recipe(load_plan(context.run, name))
+    return under_plan(context, name)
 
 
-def _given(context: Context) -> Values:
-    values = {key: value for key, value in values_of(context.settings).items() if key in context.overrides}
-    if "seg.weights" in values and (file := weights_file(context.settings.seg)):
-        values["seg.weights"] = str(file.resolve())
-    return {key: value for key, value in values.items() if key.startswith(KEPT)}
-
-
-def _request(context: Context, given: Values, minutes: float | None, current: SavedPlan | None) -> Values:
-    """`--recipe auto` with options asks for just those. Any other command builds on the plan in force."""
-    own = {key: value for key, value in given.items() if key.startswith(SHAPING) and key not in CURES}
-    own |= {} if minutes is None else {"minutes": minutes}
-    if current is None or (context.recipe_is_new and own):
-        return own | {
-            "source": own.get("source") or (current and current.request["source"]) or first_source(context.run)
-        }
-    if all(own[key] in (current.request.get(key), context.recipe.values.get(key)) for key in own.keys() & FOUNDING):
-        return current.request
-    dropped = ("seg.steps",) * (minutes is not None) + ("seg.weights",) * ("seg.backbone" in own)
-    return {key: value for key, value in current.request.items() if key not in dropped} | own
-
-
-def _following(context: Context, saved: SavedPlan, given: Values) -> Context:
-    recipe, file = load_plan(context.run, saved.name), context.run.path / saved.name
-    say(f"Following the plan {file}.")
-    if saved.device != context.world.compute.device.type:
-        say(f"It was made for the device {saved.device}. To plan for this one, delete it.")
-    if passing := [
-        key for key, value in given.items() if value not in (recipe.values.get(key), saved.request.get(key))
-    ]:
+def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
+    say(f"Following the plan {context.run.path / record.name}.")
+    if record.device != context.world.compute.device.type:
+        say(f"It was made for the device {record.device}. To plan for this one, delete it.")
+    written = context.recipe.values
+    if passing := [key for key, value in given.items() if value not in (written.get(key), record.request.get(key))]:
         say(f"For this command only, and not written into it: {', '.join(passing)}.")
-    return replace(context, recipe_is_new=True).with_recipe(recipe)
+    return context
 
 
 def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float]:
@@ -92,7 +69,8 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
     draft = choose_source(draft, name)
     source = open_source(draft.context, with_val=True)
     data, on_gpu = take_fingerprint(source), bool(gpu_bytes)
-    draft = _shaped(choose_backbone(draft, gpu_bytes), data, on_gpu, is_hurried=False)
+    draft = choose_backbone(draft, gpu_bytes, rules.crop(data, on_gpu, is_hurried=False))
+    draft = _shaped(draft, data, on_gpu, is_hurried=False)
     draft, timing = budget.fit_batch(draft, source, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
         say("The steps that you gave come before --minutes.")
@@ -125,7 +103,8 @@ def _shaped(draft: Draft, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> 
 def _save(draft: Draft, request: Values, seconds: float) -> str:
     context, run = draft.context, draft.base.run
     source_hash, device = run.datasets()[open_source(context).name]["hash"], context.world.compute.device.type
+    held_to = None if "seg.steps" in request else seconds
     with run.lock(AUTO, wait_seconds=60):
-        name, held_to = unused_name(run), None if "seg.steps" in request else seconds
-        save_plan(run, SavedPlan(name, request, source_hash, device, context.paced_settings, held_to), draft.as_yaml())
-    return name
+        record = PlanRecord(unused_name(run), request, source_hash, device, timed_settings(context), held_to)
+        save_plan(run, record, draft.as_yaml())
+    return record.name

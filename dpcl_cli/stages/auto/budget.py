@@ -24,7 +24,7 @@ MIN_SEG_STEPS = 10
 def time_stage(draft: Draft, source: Dataset, stage: str) -> StepCost:
     context = draft.context
     try:
-        return try_stage(context, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
+        return try_stage(context, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5, draft.trunks)
     except Exception as error:
         if fault := device_fault(
             error, " in a trial step", memory_cure(stage, getattr(context.settings, stage), context.world)

@@ -1,11 +1,12 @@
 """A plan in the making, and its two written forms: the recipe, and the lines for the user."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from dpcl_cli.recipes import DEFAULTS, Recipe, Values
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.auto.rules import Choice
+from dpcl_cli.stages.training.trials import Trunks
 
 MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
@@ -19,6 +20,7 @@ class Draft:
     given: Values
     """The user's own values, which win over every rule."""
     choices: tuple[Choice, ...] = ()
+    trunks: Trunks = field(default_factory=Trunks)
 
     def choosing(self, *choices: Choice) -> "Draft":
         """A choice replaces an earlier one on its topic."""
@@ -59,9 +61,5 @@ class Draft:
                     written.add(path)
                     lines.append(f"{'  ' * depth}{section}:")
             comment = f"  # {reasons[key]}" if key in reasons else ""
-            lines.append(f"{'  ' * len(sections)}{name}: {_scalar(values[key])}{comment}")
+            lines.append(f"{'  ' * len(sections)}{name}: {json.dumps(values[key], ensure_ascii=False)}{comment}")
         return "\n".join(lines) + "\n"
-
-
-def _scalar(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False)

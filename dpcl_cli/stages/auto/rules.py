@@ -37,7 +37,9 @@ def backbone(gpu_bytes: int) -> Choice:
 
 def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, rank: int | None = None) -> Choice:
     """`rank` is the user's, of the adapters."""
-    early, rank = sum(stride <= 8 for stride in strides[:-1]), 32 * has_attention if rank is None else rank
+    early = sum(stride <= 8 for stride in strides[:-1])
+    if rank is None:
+        rank = 32 if has_attention else 0
     if not is_pretrained:
         outcome, reason, own = "all layers", "the weights are random", {"lr": 2e-3}
     elif len(set(strides)) == 1 and has_attention:
@@ -105,7 +107,8 @@ def jitter(data: Fingerprint, height: int) -> Choice:
     is_fine = bool(data.thicknesses) and data.thicknesses[0] * height / data.height < THIN_PIXELS
     has_many = len(data.shares) > FEW_CLASSES
     values = {"noise_variance": 0.0003 if is_fine else 0.005, "hue": 0.05 if has_many else 0.1}
-    reasons = ["noise would drown the thinnest class"] * is_fine + ["colour tells many classes apart"] * has_many
+    causes = {"noise would drown the thinnest class": is_fine, "colour tells many classes apart": has_many}
+    reasons = [reason for reason, applies in causes.items() if applies]
     outcome = "milder than the paper's" if reasons else "the paper's"
     reason = ", and ".join(reasons) or "there are few classes, and none is thin"
     return Choice("jitter", outcome, reason, flatten({"seg.photometric": values}))

@@ -1,16 +1,15 @@
 """What a plan starts from: a source with a val split, and a backbone whose weights load."""
 
 from contextlib import suppress
+from pathlib import Path
 
-from dpcl_cli.config import PAPER_BACKBONES, Settings
+from dpcl_cli.config import PAPER_BACKBONES
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split
-from dpcl_cli.engine.weights.networks import build_trunk, weights_file
+from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.trunks import Trunk
-from dpcl_cli.runs.run import Run
-from dpcl_cli.settings.context import source_name
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
@@ -20,12 +19,6 @@ KNOWN_BACKBONES = (
     *("timm:tiny_vit_5m_224", "timm:tf_efficientnet_lite0", *PAPER_BACKBONES),
     *(f"timm:vit_{size}_patch14_dinov2.lvd142m" for size in ("small", "base")),
 )
-
-
-def first_source(run: Run) -> str:
-    if (name := source_name(run, Settings()) or next(iter(run.datasets()), None)) is None:
-        raise DpclError(f"The run {run.path} has no dataset to plan for. Add one with `dpcl prepare folder PATH`.")
-    return name
 
 
 def choose_source(draft: Draft, name: str) -> Draft:
@@ -38,26 +31,27 @@ def choose_source(draft: Draft, name: str) -> Draft:
     return draft
 
 
-def choose_backbone(draft: Draft, gpu_bytes: int) -> Draft:
+def choose_backbone(draft: Draft, gpu_bytes: int, crop: Choice) -> Draft:
+    """It is built for the likely `crop`, so that the trials need not build it again."""
     draft = draft.choosing(rules.backbone(gpu_bytes))
-    trunk, file = None, weights_file(draft.context.settings.seg)
+    file = weights_file(draft.context.settings.seg)
     if file and "seg.backbone" not in draft.given:
-        for name in KNOWN_BACKBONES:
-            draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
-            with suppress(DpclError):
-                trunk = _trunk(draft)
-                break
-        else:
-            raise DpclError(
-                f"{file} is damaged, or fits none of {', '.join(KNOWN_BACKBONES)}. Name its network with --backbone."
-            )
-    trunk = trunk or _trunk(draft)
-    is_pretrained = draft.context.settings.seg.weights.lower() != "none"
-    return draft.choosing(
-        rules.tuning(trunk.strides, has_attention(trunk), is_pretrained, draft.given.get("seg.adapter_rank"))
+        draft = _fitting(file, draft, crop)
+    trunk, is_pretrained = _trunk(draft, crop), draft.context.settings.seg.weights.lower() != "none"
+    rank = draft.given.get("seg.adapter_rank")
+    return draft.choosing(rules.tuning(trunk.strides, has_attention(trunk), is_pretrained, rank))
+
+
+def _fitting(file: Path, draft: Draft, crop: Choice) -> Draft:
+    for name in KNOWN_BACKBONES:
+        draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
+        with suppress(DpclError):
+            _trunk(draft, crop)
+            return draft
+    raise DpclError(
+        f"{file} is damaged, or fits none of {', '.join(KNOWN_BACKBONES)}. Name its network with --backbone."
     )
 
 
-def _trunk(draft: Draft) -> Trunk:
-    settings = draft.context.with_overrides({"seg.crop.size": rules.CPU_CROP, "seg.decoder": "pyramid"}).settings
-    return build_trunk(settings.seg, True)
+def _trunk(draft: Draft, crop: Choice) -> Trunk:
+    return draft.trunks.loaded(draft.choosing(crop).context.with_overrides({"seg.decoder": "pyramid"}))

@@ -45,5 +45,5 @@ def find_segmenter(context: Context, name: str | None) -> Version | None:
     if name:
         return context.world.on_main(lambda: find_version(context.run, "seg", name))
     versions = finished_versions(context.run, "seg")
-    own = [v for v in versions if not context.recipe.automatic and v.record["recipe"]["name"] == context.recipe.name]
+    own = [v for v in versions if not context.recipe.is_fallback and v.record["recipe"]["name"] == context.recipe.name]
     return next(reversed(own or versions), None)

@@ -7,7 +7,8 @@ from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.recipes import DEFAULTS, load_recipe, settings_from, values_of
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.context import Context
-from dpcl_cli.settings.old_runs import RELEASE_DETAILS
+from dpcl_cli.settings.paper_recipes import RELEASE_DETAILS
+from dpcl_cli.stages.scoring import SCORING_KEYS
 
 TARGETS = {"gtav": ("cityscapes", "bdd", "mapillary"), "cityscapes": ("bdd", "synthia", "gtav")}
 
@@ -90,9 +91,7 @@ def published_scores(
         return None
     paper = values_of(settings_from(load_recipe(name).values))
     projector = segmenter.upstream("ssdp")
-    ours = DEFAULTS | context.differences(
-        "predict.", "evaluate.limit", "evaluate.bicubic", *(() if mode == "none" else ("tta.",))
-    )
+    ours = DEFAULTS | context.differences(*SCORING_KEYS, *(() if mode == "none" else ("tta.",)))
     for version in filter(None, (projector, styles, segmenter)):
         ours |= version.record["settings"]
         if "imported" in version.record["inputs"]:
@@ -108,14 +107,7 @@ def published_scores(
     mean = mean if sorted(target.kind for target in targets) == sorted(by_kind) else None
     if not miou and mean is None:
         return None
-    compared = (
-        "seg.",
-        "tta.",
-        "predict.",
-        "evaluate.limit",
-        "evaluate.bicubic",
-        *(("ssdp.", "styles.") if projector else ()),
-    )
+    compared = ("seg.", "tta.", *SCORING_KEYS, *(("ssdp.", "styles.") if projector else ()))
     departures = [key for key in paper if key.startswith(compared) and ours[key] != paper[key]]
     if context.settings.protocol != "paper":
         departures.append("evaluate.protocol")

@@ -12,6 +12,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.models.adapters import add_adapters
 from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.freezing import freeze_stages
+from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 
@@ -46,9 +47,12 @@ def check_batch_norm(context: Context) -> None:
 
 
 def initial_segmenter(context: Context, source: Dataset, record: dict[str, Any] | None = None) -> DeepLabV3Plus:
-    settings = context.settings.seg
     torch.manual_seed(context.settings.seed)
-    trunk = build_trunk(settings, True, record)
+    return segmenter_on(build_trunk(context.settings.seg, True, record), context, source)
+
+
+def segmenter_on(trunk: Trunk, context: Context, source: Dataset) -> DeepLabV3Plus:
+    settings = context.settings.seg
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
     freeze_stages(trunk, settings.frozen_stages)

@@ -1,6 +1,7 @@
 """Trying a training for a few steps, on networks that are then thrown away."""
 
 from collections.abc import Callable
+from copy import deepcopy
 
 import torch
 
@@ -9,14 +10,30 @@ from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.training.step_cost import StepCost, measure_step_cost
 from dpcl_cli.engine.training.trainer import Objective, Trainer
-from dpcl_cli.engine.weights.networks import build_projector
+from dpcl_cli.engine.weights.networks import build_projector, build_trunk
 from dpcl_cli.models.projectors import Projector
+from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.training.fit import check_training
-from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, projector_setup, segmenter_setup
+from dpcl_cli.stages.training.setups import check_batch_norm, projector_setup, segmenter_on, segmenter_setup
 
 
-def try_stage(context: Context, source: Dataset, stage: str, seconds: float) -> StepCost:
+class Trunks:
+    """Loading a backbone takes seconds, so several trials share one, and each trains a copy."""
+
+    def __init__(self) -> None:
+        self._built: dict[tuple[object, ...], Trunk] = {}
+
+    def loaded(self, context: Context) -> Trunk:
+        settings = context.settings.seg
+        design = (settings.backbone, settings.weights, settings.crop.size, settings.decoder)
+        if design not in self._built:
+            torch.manual_seed(context.settings.seed)
+            self._built = {design: build_trunk(settings, True)}
+        return self._built[design]
+
+
+def try_stage(context: Context, source: Dataset, stage: str, seconds: float, trunks: Trunks | None = None) -> StepCost:
     """The segmenter is timed with its contrastive losses on."""
     check_training(context, stage)
     # Whether all of DDP's gradients arrive during the warm-up shows only in the step after.
@@ -29,7 +46,8 @@ def try_stage(context: Context, source: Dataset, stage: str, seconds: float) -> 
         check_batch_norm(context)
         projector = untrained_projector(context)
         paired = PairedProjection(projector, context.settings.ssdp.restyle) if projector else None
-        objective, samples = segmenter_setup(context, source, initial_segmenter(context, source), paired)
+        network = segmenter_on(deepcopy((trunks or Trunks()).loaded(context)), context, source)
+        objective, samples = segmenter_setup(context, source, network, paired)
     trainer = Trainer(objective, context.world, context.settings.seed, context.settings.runtime.compile)
     return measure_step_cost(trainer, samples, seconds)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import yaml
@@ -33,7 +33,7 @@ def produce(
     with ExitStack() as held:
 
         def begin() -> tuple[int, bool]:
-            notes = {"recipe": asdict(context.recipe), "seed": context.settings.seed}
+            notes = {"recipe": context.recipe.as_record(), "seed": context.settings.seed}
             claimed = held.enter_context(claim(context.run, stage, identity, inputs, facts, **notes))
             context.remember_recipe()
             if not claimed.finished:

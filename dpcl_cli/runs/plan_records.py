@@ -1,4 +1,4 @@
-"""The recipes that `--recipe auto` has written into a run, and what each was planned for."""
+"""What a run records of its plans: the recipes that `--recipe auto` has written into it."""
 
 from dataclasses import asdict, dataclass
 from itertools import count
@@ -9,7 +9,9 @@ from dpcl_cli.runs.run import Run
 
 
 @dataclass(frozen=True)
-class SavedPlan:
+class PlanRecord:
+    """What a plan was made for. The field names are stored in run.json."""
+
     name: str
     """Of its file in the run, and so of the recipe."""
     request: dict[str, Any]
@@ -21,9 +23,9 @@ class SavedPlan:
     seg_seconds: float | None
 
 
-def saved_plans(run: Run) -> dict[str, SavedPlan]:
+def plan_records(run: Run) -> dict[str, PlanRecord]:
     """By name, oldest first. Deleting a plan's file withdraws it."""
-    return {each["name"]: SavedPlan(**each) for each in run.noted("plans", []) if (run.path / each["name"]).is_file()}
+    return {each["name"]: PlanRecord(**each) for each in run.noted("plans", []) if (run.path / each["name"]).is_file()}
 
 
 def unused_name(run: Run) -> str:
@@ -33,9 +35,14 @@ def unused_name(run: Run) -> str:
     return next(name for name in names if name not in taken and not (run.path / name).exists())
 
 
-def save_plan(run: Run, plan: SavedPlan, text: str) -> None:
-    write_text(run.path / plan.name, text)
-    run.note("plans", [*run.noted("plans", []), asdict(plan)])
+def save_plan(run: Run, record: PlanRecord, text: str) -> None:
+    write_text(run.path / record.name, text)
+    run.note("plans", [*run.noted("plans", []), asdict(record)])
+
+
+def first_source(run: Run) -> str | None:
+    """What a first plan is made for. A dataset without a train split will do, since the plan can divide it."""
+    return next(iter(run.trainable_datasets() or run.datasets()), None)
 
 
 def remembers_auto(run: Run) -> bool:
