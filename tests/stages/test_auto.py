@@ -182,7 +182,7 @@ def test_the_trials_of_a_plan_load_the_backbone_once_and_train_copies(farm, monk
     built = []
     monkeypatch.setattr(trials, "build_trunk", build)
     monkeypatch.setattr(budget, "try_stage", try_stage)
-    monkeypatch.setattr(timing, "MAX_STEPS", 1)
+    monkeypatch.setattr(step_cost, "MAX_STEPS", 1)
     monkeypatch.setattr(Compute, "free_gpu_bytes", 10**12)  # so that a second batch size is tried
     planned(
         resolve(

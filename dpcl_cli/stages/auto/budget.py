@@ -76,9 +76,8 @@ def share_out(
         draft = draft.choosing(rules.projector_steps(1, draft.base.world.size))
         pace = time_stage(draft, source, "ssdp").seconds
         draft = draft.choosing(rules.projector_steps(PROJECTOR_SHARE * seconds / pace, draft.base.world.size))
-        others = pace * draft.context.settings.ssdp.steps + loading * min(
-            settings.styles.frames or data.frames, data.frames
-        )
+        measured = min(settings.styles.frames or data.frames, data.frames)
+        others = pace * draft.context.settings.ssdp.steps + loading * measured
 
     # Two views forwards cost about what the same area does forwards and backwards.
     scale = (settings.seg.crop.height or data.height) / data.height

@@ -31,9 +31,8 @@ def segmenter_setup(
     weights = _class_weights(source, settings.class_balance).to(world.compute.device)
     projection = projection if settings.projected_crops else None
     objective = SegmenterObjective(network, settings, world, projection, weights, _warmup_steps(context, source))
-    return objective, SegmenterSamples(
-        source, settings, context.settings.seed, network.feature_side(settings.crop.size)
-    )
+    feature_side = network.feature_side(settings.crop.size)
+    return objective, SegmenterSamples(source, settings, context.settings.seed, feature_side)
 
 
 def check_batch_norm(context: Context) -> None:

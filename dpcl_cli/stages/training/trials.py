@@ -58,6 +58,6 @@ def uses_projector(context: Context) -> bool:
 
 def untrained_projector(context: Context) -> Projector | None:
     torch.manual_seed(context.settings.seed)
-    return (
-        context.world.compute.place_frozen(build_projector(context.settings.ssdp)) if uses_projector(context) else None
-    )
+    if not uses_projector(context):
+        return None
+    return context.world.compute.place_frozen(build_projector(context.settings.ssdp))
