@@ -3,7 +3,7 @@
 import difflib
 import importlib.util
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 SHARED = "Every process of the job raises this."
@@ -30,12 +30,22 @@ class Stopped(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that `word` may be a misspelling of."""
+    return next(iter(difflib.get_close_matches(word, list(known), n=1)), None)
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     known = list(known)
-    if nearest := difflib.get_close_matches(word, known, n=1):
-        return f"Did you mean '{nearest[0]}'?"
+    if meant := nearest(word, known):
+        return f"Did you mean '{meant}'?"
     return f"Choose from: {', '.join(known)}." if known else ""
+
+
+def first_few(words: Sequence[str], limit: int) -> str:
+    shown = ", ".join(words[:limit])
+    return f"{shown} and {len(words) - limit} more" if len(words) > limit else shown
 
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:

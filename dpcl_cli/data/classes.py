@@ -76,9 +76,8 @@ class Palette:
         """K×3 bytes: a class's own, else the usual one for a Cityscapes class, else a distinct one."""
         spare = _spare_colors()
         usual = [_CITYSCAPES[name][1] if name in _CITYSCAPES else next(spare) for name in self.names]
-        colors = np.array([self.own.get(*each) for each in zip(self.names, usual, strict=True)], np.uint8).reshape(
-            -1, 3
-        )
+        chosen = [self.own.get(name, color) for name, color in zip(self.names, usual, strict=True)]
+        colors = np.array(chosen, np.uint8).reshape(-1, 3)
         if self.background is not None and colors[self.background].max() > max(DARK):
             colors[self.background] = DARK
         return colors

@@ -3,69 +3,44 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, MAX_CLASSES, STUFF_CLASSES, is_void
+from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.folders import list_folder
-from dpcl_cli.errors import DpclError, suggest
+from dpcl_cli.errors import DpclError, nearest, suggest
 from dpcl_cli.runs.files import hash_json
 from dpcl_cli.textfiles import parse_yaml, read_yaml
 
+FILE_NAMES = ("dataset.yaml", "dataset.yml")
+KEYS = ("images", "labels", "encoding", "classes", "score", "stuff", "eval_height", "snap")
 MAX_EVAL_HEIGHT = 16384
-
-
-class Refusal(DpclError):
-    """A mistake that other options would mend. `prepare` ends the message with the command that has them."""
-
-    def __init__(self, cause: str, lead: str, **changes: Any) -> None:
-        super().__init__(cause)
-        self.lead, self.changes = lead, changes
 
 
 @dataclass(frozen=True)
 class Description:
-    images: str = "images"
-    labels: str = "labels"
-    encoding: str | Encoding | None = None  # a name, the user's own map, or None to tell it from the files
-    classes: tuple[str, ...] = CITYSCAPES_CLASSES
-    score: tuple[str, ...] = CITYSCAPES_CLASSES
-    stuff: tuple[str, ...] = STUFF_CLASSES
-    eval_height: int | None = None
-    snap: bool = False
+    """Each key is parsed when it is asked for, since what it means can depend on the classes of the export."""
 
-    @property
-    def hash(self) -> str:
-        """Of the meaning, so that comments and spelling may change freely."""
-        encoding = self.encoding.to_json() if isinstance(self.encoding, Encoding) else self.encoding
-        meaning = [self.images, self.labels, encoding, self.classes, self.score, self.stuff, self.eval_height]
-        return hash_json([*meaning, "snap"] if self.snap else meaning)
-
-
-@dataclass(frozen=True)
-class Given:
-    """The keys as they were written. What they mean can depend on an export's own classes."""
-
-    keys: dict[str, Any]
-    file: Path | None
-    options: Mapping[str, Any]
+    keys: Mapping[str, Any] = field(default_factory=dict)  # as they were written
+    file: Path | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)  # the keys that came from the command
+    usual_classes: tuple[str, ...] = CITYSCAPES_CLASSES  # those that hold unless the user names others
 
     @classmethod
-    def read(cls, root: Path | None, options: Mapping[str, Any]) -> "Given":
+    def read(cls, root: Path | None, options: Mapping[str, Any]) -> "Description":
         """The options over the dataset.yaml in `root`."""
-        names = (
-            (name for name, _ in list_folder(root) if name.lower() in ("dataset.yaml", "dataset.yml")) if root else ()
-        )
-        file = next((root / name for name in names if root), None)
+        files = [root / name for name, _ in list_folder(root) if name.lower() in FILE_NAMES] if root else []
+        file = files[0] if files else None
         keys = {key.strip().lower(): value for key, value in read_yaml(file).items()} if file else {}
         if "names" in keys and keys.keys() & {"train", "val"}:  # Ultralytics' file of the same name
             keys, file = {}, None
-        known = [field.name for field in fields(Description)]
         for key, value in keys.items():
-            if key not in known:
-                raise DpclError(f"{file}: unknown key '{key}'. {suggest(key, known)}")
+            if key not in KEYS:
+                raise DpclError(f"{file}: unknown key '{key}'. {suggest(key, KEYS)}")
             if value is None and key == "encoding":  # which is what is left of a map of unquoted colours
                 raise DpclError(f'{file}: `encoding` is empty. Remove it, or put its colours in quotes, as "#ff0000".')
         keys = {key: value for key, value in keys.items() if value is not None} | dict(options)
@@ -85,30 +60,54 @@ class Given:
         return _folder(self.keys["labels"], self.origin("labels")) if "labels" in self.keys else None
 
     @property
-    def classes(self) -> tuple[str, ...] | None:
+    def named_classes(self) -> tuple[str, ...] | None:
         return _own_classes(self.keys["classes"], self.origin("classes")) if "classes" in self.keys else None
 
-    def describe(self, usual_classes: Sequence[str] = CITYSCAPES_CLASSES) -> Description:
-        keys, origin, classes = self.keys, self.origin, self.classes or tuple(usual_classes)
-        stuff = [name for name in classes if name in STUFF_CLASSES]
-        if not (score := _subset(keys.get("score", list(classes)), classes, origin("score"))):
-            raise DpclError(f"{origin('score')} is empty. List the classes to score, or remove it to score all.")
-        if not isinstance(snap := keys.get("snap", False), bool):
-            raise DpclError(f"{origin('snap')} must be true or false, not {snap!r}.")
-        return Description(
-            images=self.images or "images",
-            labels=self.labels or "labels",
-            encoding=parse_encoding(keys.get("encoding", "detect"), classes, origin("encoding")),
-            classes=classes,
-            score=score,
-            stuff=_subset(keys.get("stuff", stuff), classes, origin("stuff")),
-            eval_height=_height(keys.get("eval_height"), origin("eval_height")),
-            snap=snap,
-        )
+    @cached_property
+    def classes(self) -> tuple[str, ...]:
+        return self.named_classes or self.usual_classes
+
+    @cached_property
+    def encoding(self) -> str | Encoding | None:
+        """A name, the user's own map, or None to tell it from the files."""
+        return _encoding(self.keys.get("encoding", "detect"), self.classes, self.origin("encoding"))
+
+    @property
+    def score(self) -> tuple[str, ...]:
+        if not (score := _subset(self.keys.get("score", list(self.classes)), self.classes, self.origin("score"))):
+            raise DpclError(f"{self.origin('score')} is empty. List the classes to score, or remove it to score all.")
+        return score
+
+    @property
+    def stuff(self) -> tuple[str, ...]:
+        usual = [name for name in self.classes if name in STUFF_CLASSES]
+        return _subset(self.keys.get("stuff", usual), self.classes, self.origin("stuff"))
+
+    @property
+    def eval_height(self) -> int | None:
+        return _height(self.keys["eval_height"], self.origin("eval_height")) if "eval_height" in self.keys else None
+
+    @property
+    def snap(self) -> bool:
+        if not isinstance(snap := self.keys.get("snap", False), bool):
+            raise DpclError(f"{self.origin('snap')} must be true or false, not {snap!r}.")
+        return snap
+
+    def check(self) -> None:
+        """Parse every key now, so that a mistake shows before long work starts."""
+        for key in KEYS:
+            getattr(self, key)
+
+    @property
+    def hash(self) -> str:
+        """Of the meaning, so that comments and spelling may change freely."""
+        encoding = self.encoding.to_json() if isinstance(self.encoding, Encoding) else self.encoding
+        folders = self.images or "images", self.labels or "labels"
+        meaning = [*folders, encoding, self.classes, self.score, self.stuff, self.eval_height]
+        return hash_json([*meaning, "snap"] if self.snap else meaning)
 
 
-def parse_encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding | None:
-    """The name of an encoding, None for "detect", or the encoding that a map from values to class names spells."""
+def _encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding | None:
     if not isinstance(value, dict):
         name = re.sub(r"[\s_]+", "-", str(value).strip().lower()).replace("colours", "colors")
         return None if name == "detect" else name
@@ -129,9 +128,8 @@ def parse_encoding(value: Any, classes: Sequence[str], origin: str) -> str | Enc
             own = dict.fromkeys(_name(each, origin) for each in value.values() if each is not None)
             named = [each for each in own if not is_void(each)]
             lead = "Your own classes go under `classes:` in dataset.yaml, or into the command"
-            raise Refusal(
-                _unknown(name, classes, origin), lead, classes=",".join([BACKGROUND] * (len(named) < 2) + named)
-            )
+            cure = ",".join(named if len(named) > 1 else [BACKGROUND, *named])
+            raise Refusal(_unknown(name, classes, origin), lead, classes=cure)
         table[number] = classes.index(name) if name in classes else IGNORE
     if {*values.values(), *colors.values()} <= {IGNORE}:
         raise Refusal(f"{origin} maps nothing to a class.", "Have it told from the files", encoding="detect")
@@ -172,9 +170,9 @@ def _index(name: str, classes: Sequence[str], origin: str) -> int:
 
 
 def _unknown(name: str, classes: Sequence[str], origin: str) -> str:
-    hint = suggest(name, classes)
-    is_helpful = hint.startswith("Did") or tuple(classes) != CITYSCAPES_CLASSES
-    return f"{origin} names '{name}', which is not a class. {hint * is_helpful}".strip()
+    cause = f"{origin} names '{name}', which is not a class."
+    is_helpful = nearest(name, classes) or tuple(classes) != CITYSCAPES_CLASSES
+    return f"{cause} {suggest(name, classes)}" if is_helpful else cause
 
 
 def _subset(value: Any, classes: Sequence[str], origin: str) -> tuple[str, ...]:
@@ -187,9 +185,7 @@ def _folder(value: Any, origin: str) -> str:
     return Path(str(value).strip().replace("\\", "/")).as_posix()
 
 
-def _height(value: Any, origin: str) -> int | None:
-    if value is None:
-        return None
+def _height(value: Any, origin: str) -> int:
     whole = re.fullmatch(r"([0-9]{1,9})(?:\.0*)?", str(value).strip())
     if not whole or not 16 <= int(whole[1]) <= MAX_EVAL_HEIGHT:
         raise DpclError(f"{origin} must be a whole number of pixels from 16 to {MAX_EVAL_HEIGHT}, not {value!r}.")

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_COLORS, CITYSCAPES_LABEL_IDS, IGNORE
-from dpcl_cli.data.files.labels import Symbol
+from dpcl_cli.data.files.labels import Symbol, is_grey
+from dpcl_cli.errors import first_few
 
 # Labels of Cityscapes that are not scored. (20, 20, 20) is GTAV's colour for "static".
 _VOID_COLORS = (0x000000, 0x141414, 0x6F4A00, 0x510051, 0xFAAAA0, 0xE6968C, 0xB4A5B4, 0x966464, 0x96785A, 0x5A, 0x6E)
 _SYNTHIA_IDS = (3, 4, 2, 21, 5, 7, 15, 9, 6, 16, 1, 10, 17, 8, 18, 19, 20, 12, 11)  # in the order of the train ids
+# Cityscapes also paints two labels that are not scored, pole group and licence plate, in these classes' colours.
+_SHARED_COLORS = (CITYSCAPES_CLASSES.index("pole"), CITYSCAPES_CLASSES.index("car"))
 MAX_RED_TAG = 63  # no one paints with reds this dark
 
 
@@ -39,8 +42,7 @@ class Encoding:
                 colors.add(f"#{color:06x}")
             else:
                 numbers.add(value or 0)
-        words = [*map(str, sorted(numbers)), *sorted(colors)]
-        return ", ".join(words[:limit]) + (f" and {len(words) - limit} more" if len(words) > limit else "")
+        return first_few([*map(str, sorted(numbers)), *sorted(colors)], limit)
 
     def for_classes(self, classes: Sequence[str]) -> "Encoding":
         """This encoding of the Cityscapes classes, led by name to `classes`. Those left out are ignored."""
@@ -73,6 +75,16 @@ class Encoding:
 def is_in_red(symbols: Iterable[Symbol]) -> bool:
     colors = [color for value, color in symbols if value != 0]
     return bool(colors) and all(color and not color & 0xFFFF and color >> 16 <= MAX_RED_TAG for color in colors)
+
+
+def has_color(symbols: Iterable[Symbol]) -> bool:
+    return not all(is_grey(color or 0) for _, color in symbols)
+
+
+def agrees_with_colors(encoding: Encoding, symbols: Iterable[Symbol]) -> bool:
+    """Whether each index has the Cityscapes colour of the class that the encoding makes of it."""
+    readings = ((encoding.class_of(symbol), COLORS.class_of(symbol)) for symbol in symbols)
+    return all(index == painted or (index == IGNORE and painted in _SHARED_COLORS) for index, painted in readings)
 
 
 def _table(scored: Iterable[int], ignored: Iterable[int]) -> dict[int, int]:

@@ -1,28 +1,34 @@
 """`prepare`: find a dataset, check every frame, and index it in the run."""
 
-import difflib
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from dpcl_cli.cores import available_cores
+from dpcl_cli.data.annotations.interface import Export
+from dpcl_cli.data.command import Command, Cures, Refusal
 from dpcl_cli.data.demo.domains import STYLES, write_demo
-from dpcl_cli.data.description import Refusal
-from dpcl_cli.data.discovery.inventory import Inventory, take_inventory
-from dpcl_cli.data.discovery.layouts import LAYOUTS
-from dpcl_cli.data.discovery.request import Request
-from dpcl_cli.data.indexing.index import write_dataset
-from dpcl_cli.data.indexing.rehearsal import rehearse
 from dpcl_cli.data.prepared.dataset import ALIASES
-from dpcl_cli.errors import DpclError, suggest
+from dpcl_cli.data.steps.decide import decide
+from dpcl_cli.data.steps.find import find
+from dpcl_cli.data.steps.findings import Findings
+from dpcl_cli.data.steps.layouts import LAYOUTS
+from dpcl_cli.data.steps.pair import Pairing, pair
+from dpcl_cli.data.steps.read import read
+from dpcl_cli.data.steps.read.scan import spread
+from dpcl_cli.data.steps.read.scans import Scans
+from dpcl_cli.data.steps.write import write
+from dpcl_cli.errors import DpclError, nearest, suggest
 from dpcl_cli.runs.run import Run
 
 KINDS = (*LAYOUTS, "demo")
 MAX_DEFAULT_WORKERS = 16  # each holds a decoded frame, and past this the disk is the limit
+FRAMES_AFTER_REFUSAL = 200  # enough to find the remaining cures
 _NAME = r'[^\s.-][^,/\\:*?"<>|]{0,59}(?<![\s.])'
 
 
@@ -35,107 +41,115 @@ def prepare(
     workers: int | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """`options` are the other fields of `Request`."""
+    """`options` are the other fields of `Command`."""
     kind = ALIASES.get(kind.lower(), kind.lower())
     if path is None and kind != "demo" and kind in KINDS:
         raise DpclError(f"Name the folder that holds the dataset: dpcl prepare {kind} PATH")
     if workers is None:
         workers = min(available_cores(), MAX_DEFAULT_WORKERS)
-    request = Request(kind, _absolute(path or Path()), run.path, split_files=[*map(_absolute, split_files)], **options)
-    with _ending_with_a_command(request, workers):
-        _check_request(request, has_path=path is not None)
-        if kind == "demo":
-            return _prepare_demo(run, request.name or kind, workers)
-        request = _with_patterns_from_root(request)
-        inventory = take_inventory(request)
-        name = request.name or _check_name(inventory.place.root.name if kind == "folder" else kind)
-        _check_apart(run, inventory)
-    with _ending_with_a_command(request, workers, has_read_labels=True):
-        run.create()
-        with run.lock(f"data/{name}"):
-            return _index(
-                run,
-                name,
-                kind,
-                inventory,
-                replace(request, name=None if name == kind != "folder" else name).flags,
-                workers,
-            )
+    command = Command(kind, _absolute(path or Path()), run.path, split_files=[*map(_absolute, split_files)], **options)
+    cures = Cures(_with_patterns_from_root(command))
+    try:
+        cures.get_past(lambda command: _check_options(command, has_path=path is not None))
+        if cures.command.kind == "demo":
+            return _prepare_demo(run, cures, workers, has_path=path is not None)
+        return _prepare(run, cures, workers)
+    except DpclError as error:
+        raise cures.explain(error) from None
+
+
+def _prepare(run: Run, cures: Cures, workers: int, demo: Command | None = None) -> dict[str, Any]:
+    """Find, pair, read, decide, write. After a refusal the steps go on with its cure, but stop short of writing."""
+
+    def find_and_pair(command: Command) -> tuple[Export, Pairing, Findings]:
+        findings = Findings()
+        export = find(command, findings)
+        pairing = pair(command, export, findings)
+        _check_destination(command, export)
+        return export, pairing, findings
+
+    def read_frames(command: Command) -> Scans:
+        pairs = spread(pairing.pairs, FRAMES_AFTER_REFUSAL) if cures.refusals else pairing.pairs
+        return read(export, pairs, command.snap, folder, workers, findings)
+
+    export, pairing, findings = cures.get_past(find_and_pair)  # together, since a cure of either changes the folders
+    name = _name(cures.command, export)
+    with _scratch_folder(name) if cures.refusals else _locked_folder(run, name) as folder:
+        scans = cures.get_past(read_frames)
+        decision = decide(export, pairing, scans, findings)
+        if cures.refusals:
+            raise cures.refusals[-1]
+        again = demo or replace(cures.command, name=None if name == export.kind != "folder" else name)
+        summary = write(again, export, pairing, decision, folder, findings)
+    return {
+        **{key: summary[key] for key in ("name", "kind", "format")},
+        "root": str(export.root),
+        "encoding": decision.encoding.name,
+        "splits": summary["splits"],
+        "class_pixels": summary["class_pixels"],
+        **vars(findings),
+        "preview": str(folder / "preview.png"),
+    }
+
+
+def _prepare_demo(run: Run, cures: Cures, workers: int, has_path: bool) -> dict[str, Any]:
+    command, name = cures.command, cures.command.name or "demo"
+    bare = Command("demo", command.path, command.run, command.name)
+    if has_path or command.flags != bare.flags:
+        cause = "The demo makes its own data, so it takes no path, encoding or split."
+        raise Refusal(cause, "Leave them out", **vars(bare))
+    if cures.refusals:
+        raise cures.refusals[-1]
+    again, results = replace(bare, name=None if name == "demo" else name), []
+    for style in STYLES:
+        styled = name if style == "day" else f"{name}-{style}"
+        with _locked_folder(run, styled) as folder:
+            write_demo(root := folder.resolve() / "files", style, workers)
+        results.append(_prepare(run, Cures(Command("folder", root, run.path, styled)), workers, again))
+    return {**results[0], "targets": [result["name"] for result in results[1:]]}
 
 
 @contextmanager
-def _ending_with_a_command(request: Request, workers: int, has_read_labels: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except Refusal as first:
-        request, refusals = replace(request, **first.changes), [first]
-        if not (has_read_labels and first.changes.keys() & {"encoding", "classes"}):  # else it knows all of them
-            request, further = rehearse(request, workers)
-            refusals += further
-        lines = [f"{refusal}\n{refusal.lead}" for refusal in refusals]
-        raise DpclError(".\n".join(lines) + f":\n{request.command}") from None
-    except DpclError as error:
-        raise DpclError(f"{error}\nOnce that is mended, repeat:\n{request.command}") from None
+def _locked_folder(run: Run, name: str) -> Iterator[Path]:
+    run.create()
+    with run.lock(f"data/{name}"):
+        yield run.dataset_folder(name)
 
 
-def _check_request(request: Request, has_path: bool) -> None:
-    kind, share = request.kind, request.val_share
+@contextmanager
+def _scratch_folder(name: str) -> Iterator[Path]:
+    with TemporaryDirectory() as scratch:
+        yield Path(scratch, name)
+
+
+def _check_options(command: Command, has_path: bool) -> None:
+    kind, share = command.kind, command.val_share
     if kind not in KINDS:
         cause = f"Unknown kind of dataset '{kind}'. {suggest(kind, KINDS)}"
         if not has_path and Path(kind).is_dir():
             raise Refusal(cause, "For data of your own", kind="folder", path=_absolute(Path(kind)))
-        nearest = difflib.get_close_matches(kind, KINDS, 1) or ["folder"]
-        raise Refusal(cause, "The kind `folder` reads data of your own and tools' exports", kind=nearest[0])
-    if request.name is not None:
-        _check_name(request.name)
+        lead = "The kind `folder` reads data of your own and tools' exports"
+        raise Refusal(cause, lead, kind=nearest(kind, KINDS) or "folder")
+    if command.name is not None:
+        _check_name(command.name)
     if share is not None and not 0 <= share <= 1:
         cause = f"--val-share is {share:g}, but a share runs from 0 to 1."
         raise Refusal(cause, "A tenth is 0.1", val_share=share / 100 if 1 < share < 100 else 0.1)
-    if kind == "demo" and (has_path or replace(request, name=None).flags):
-        bare = Request(kind, request.path, request.run, request.name)
-        raise Refusal(
-            "The demo makes its own data, so it takes no path, encoding or split.", "Leave them out", **vars(bare)
-        )
-    if kind != "folder" and (own := request.keys.keys() & {"images", "labels", "classes"}):
+    if kind not in ("folder", "demo") and (own := command.keys.keys() & {"images", "labels", "classes"}):
         raise Refusal(f"--{min(own)} is for data of your own, and {kind} has its layout.", "As your own", kind="folder")
 
 
-def _with_patterns_from_root(request: Request) -> Request:
+def _with_patterns_from_root(command: Command) -> Command:
     """The shell completes a path from the current folder, so one that only fits from there is taken too."""
-    for key in ("images", "labels"):
-        if (pattern := request.keys.get(key)) and not Path(pattern).is_absolute():
-            fixed = re.split(r"[^/]*[*?|]", pattern)[0]
-            if fixed and not (request.path / fixed).exists() and Path(fixed).exists():
-                request = replace(request, **{key: os.path.relpath(pattern, request.path)})  # type: ignore[arg-type]
-    return request
 
+    def from_root(pattern: str | None) -> str | None:
+        if not pattern or Path(pattern).is_absolute() or not command.path.is_dir():
+            return pattern
+        fixed = re.split(r"[^/]*[*?|]", pattern)[0]
+        is_from_here = fixed and not (command.path / fixed).exists() and Path(fixed).exists()
+        return os.path.relpath(pattern, command.path) if is_from_here else pattern
 
-def _prepare_demo(run: Run, name: str, workers: int) -> dict[str, Any]:
-    run.create()
-    results = []
-    for style in STYLES:
-        styled = name if style == "day" else f"{name}-{style}"
-        root = run.path.resolve() / "data" / styled / "files"
-        with run.lock(f"data/{styled}"):
-            write_demo(root, style, workers)
-            inventory = take_inventory(Request("folder", root, run.path))
-            results.append(_index(run, styled, "demo", inventory, [] if name == "demo" else ["--as", name], workers))
-    return {**results[0], "targets": [result["name"] for result in results[1:]]}
-
-
-def _index(run: Run, name: str, kind: str, inventory: Inventory, options: list[str], workers: int) -> dict[str, Any]:
-    summary = write_dataset(run, name, kind, inventory, options, workers)
-    return {
-        "name": name,
-        "kind": kind,
-        "format": summary["format"],
-        "root": str(inventory.place.root),
-        "encoding": summary["encoding"]["name"],
-        "splits": summary["splits"],
-        "class_pixels": summary["class_pixels"],
-        **vars(inventory.findings),
-        "preview": str(run.dataset_folder(name) / "preview.png"),
-    }
+    return replace(command, images=from_root(command.images), labels=from_root(command.labels))
 
 
 def _absolute(path: Path) -> Path:
@@ -144,18 +158,23 @@ def _absolute(path: Path) -> Path:
     return path.resolve() if ".." in path.parts else path.absolute()
 
 
-def _check_name(name: str) -> str:
+def _name(command: Command, export: Export) -> str:
+    return command.name or (export.root.name if command.kind == "folder" else command.kind)
+
+
+def _check_name(name: str) -> None:
     if not re.fullmatch(_NAME, name) or not name.isprintable():
         cause = f"'{name}' cannot name a dataset, since it becomes a folder and an item of --targets."
         lead = "Give --as a name of up to 60 letters, digits, dashes and underscores"
         raise Refusal(cause, lead, name="-".join(re.findall(r"\w+", name))[:60] or "data")
-    return name
 
 
-def _check_apart(run: Run, inventory: Inventory) -> None:
-    """A run among the frames would be written into the user's data, and its pictures then taken for frames."""
-    place = inventory.place
-    for part in (*place.images, *place.labels):
-        if run.path.resolve().is_relative_to((place.root / part.folder).resolve()):
-            cause = f"The run {run.path} lies inside the dataset's folder {part.folder}."
-            raise Refusal(cause, "Name another with --run", run=place.root.parent / "runs" / run.path.resolve().name)
+def _check_destination(command: Command, export: Export) -> None:
+    if command.name is None:
+        _check_name(_name(command, export))
+    run = command.run.resolve()
+    for part in (*export.images, *export.labels):
+        # A run among the frames would be written into the user's data, and its pictures then taken for frames.
+        if run.is_relative_to((export.root / part.folder).resolve()):
+            cause = f"The run {command.run} lies inside the dataset's folder {part.folder}."
+            raise Refusal(cause, "Name another with --run", run=export.root.parent / "runs" / run.name)

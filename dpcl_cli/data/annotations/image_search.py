@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dpcl_cli.data.annotations.patterns import Part, folder_of, match
-from dpcl_cli.data.description import Refusal
+from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.files.folders import plain_name
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 

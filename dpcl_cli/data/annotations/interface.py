@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpcl_cli.data.annotations.patterns import Part
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.labels import Symbol
 
@@ -22,6 +22,12 @@ class Pair(NamedTuple):
     split: str | None
     group: str | None = None
     origins: tuple[str, ...] = ()  # other files of this frame that its label depends on
+    pixel_hash: str | None = None  # of a label that was drawn into the run, whose bytes depend on zlib
+
+    @property
+    def shown_label(self) -> str:
+        """The file that a message about the label names. A drawn label's own name would tell the user nothing."""
+        return self.image if self.pixel_hash else self.label
 
 
 class Entry(NamedTuple):
@@ -38,6 +44,8 @@ Draw = Callable[[Pair, tuple[int, int], Callable[[str], int]], np.ndarray]
 
 @dataclass(frozen=True)
 class Export:
+    """A dataset as it lies on disk."""
+
     format: str
     root: Path
     images: Sequence[Part]
@@ -53,8 +61,14 @@ class Export:
     draw: Draw | None = None
     """For annotations that cannot be read as masks in place. What it draws is kept in the run."""
     notes: Sequence[str] = ()
+
+    # The rest is filled in by the step `find`, and not by a format.
+    kind: str = "folder"
+    description: Description = field(default_factory=Description)
     is_legend_loose: bool = False
     """It comes from a class list that lay nearby, and is no part of the format."""
+    declared_encoding: str | None = None
+    """The built-in one that such a list spells out."""
 
 
 class Evidence(Enum):
@@ -70,7 +84,7 @@ class Evidence(Enum):
 @dataclass(frozen=True)
 class Format:
     evidence: Evidence
-    find: Callable[[Path, Given], Export | None]
+    find: Callable[[Path, Description], Export | None]
     encodings: Sequence[Encoding] = ()
     """Of the Cityscapes classes. `--encoding` takes their names."""
     recognise: Callable[[Mapping[Symbol, int]], Sequence[Encoding]] = lambda pixels: ()

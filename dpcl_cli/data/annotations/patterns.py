@@ -1,7 +1,7 @@
 """Patterns for folders and files. A step may hold `*`, `?` and `a|b`, or be `**`; case does not matter."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -61,7 +61,9 @@ def _free_text(name: str, step: str) -> str | None:
     for choice in (choices := step.lower().split("|")):
         if fnmatchcase(name.lower(), choice):
             head, *rest = re.split(r"[*?]|\[.*?]", choice)
-            return name[len(head) : len(name) - len(rest[-1])] if rest else name * (len(choices) > 1)
+            if rest:
+                return name[len(head) : len(name) - len(rest[-1])]
+            return name if len(choices) > 1 else ""
     return None
 
 
@@ -73,7 +75,7 @@ def folder_of(path: str) -> str:
     return path.rpartition("/")[0] or "."
 
 
-def parts_of(paths: Iterator[str]) -> list[Part]:
+def parts_of(paths: Iterable[str]) -> list[Part]:
     return [Part(folder, files="*") for folder in sorted({folder_of(path) for path in paths})]
 
 
@@ -82,7 +84,7 @@ def split_of(path: str) -> str | None:
     return next((SPLIT_NAMES[step] for step in path.lower().split("/")[:-1] if step in SPLIT_NAMES), None)
 
 
-def holds(root: Path, parts: list[Part], suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> bool:
+def holds(root: Path, parts: Sequence[Part], suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> bool:
     return any(any(part.names(root, suffixes)) for part in parts)
 
 

@@ -18,7 +18,7 @@ _USUAL_FOLDERS = ("splits", "split", "split_data", "read_mapping")
 
 def find_split_files(kind: str, folders: Iterable[Path]) -> list[Path]:
     """The split files in the first of `folders`, or of their usual subfolders, that has any."""
-    patterns = [r"split\.mat", r"read_mapping\.zip"] * (kind == "gtav")
+    patterns = [r"split\.mat", r"read_mapping\.zip"] if kind == "gtav" else []
     patterns.append(_LIST_NAME.format(kind="gta[v5]" if kind == "gtav" else kind))
     for folder in (top / inner for top in folders for inner in ("", *_USUAL_FOLDERS)):
         names = [name for name, is_folder in list_folder(folder) if not is_folder] if folder.is_dir() else []

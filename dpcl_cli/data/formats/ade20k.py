@@ -7,7 +7,7 @@ from dpcl_cli.data.annotations.class_lists import MAX_BYTES
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import files_in, holds, match
 from dpcl_cli.data.classes import IGNORE, class_name
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import plain_spaces, read_text
 
@@ -15,7 +15,7 @@ from dpcl_cli.textfiles import plain_spaces, read_text
 _ROW = re.compile(r"""^[ \t"]*(\d{1,9})[\d.,;|\t "]*[,;|\t "]([^\W\d][^,;|"\t\n]*)""", re.MULTILINE)
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     for folders in (("img_dir", "ann_dir"), ("images", "annotations")):
         images, labels = (match(root, folder) for folder in folders)
         if not images or not holds(root, labels):

@@ -7,9 +7,9 @@ from pathlib import Path
 from dpcl_cli.data.annotations.interface import Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import holds, match
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
-from dpcl_cli.data.description import Given
-from dpcl_cli.data.encodings import COLORS, Encoding, is_in_red
-from dpcl_cli.data.files.labels import Symbol, is_grey
+from dpcl_cli.data.description import Description
+from dpcl_cli.data.encodings import COLORS, Encoding, has_color, is_in_red
+from dpcl_cli.data.files.labels import Symbol
 
 _index = CITYSCAPES_CLASSES.index
 _OLD_TAGS = {1: "building", 2: "fence", 4: "person", 5: "pole", 6: "road", 7: "road", 8: "sidewalk", 9: "vegetation"}
@@ -29,7 +29,7 @@ PALETTE = Encoding(
 )
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     """The folders of its example client."""
     images, labels = match(root, "CameraRGB"), match(root, "CameraSeg", "CameraSemSeg", "CameraSemanticSegmentation")
     return Export("CARLA", root, images, labels) if images and holds(root, labels) else None
@@ -39,7 +39,7 @@ def recognise(pixels: Mapping[Symbol, int]) -> list[Encoding]:
     if is_in_red(pixels):
         fitting = [each.in_red() for each in (TAGS, OLD_TAGS) if all(map(each.in_red().lists, pixels))]
         return [each for each in fitting if _shows_a_street(each, pixels)]
-    if not all(is_grey(color or 0) for _, color in pixels):
+    if has_color(pixels):
         if all(map(COLORS.lists, pixels)):
             return []
         if all(map(PALETTE.lists, pixels)):

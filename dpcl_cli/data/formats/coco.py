@@ -13,7 +13,7 @@ from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format,
 from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, from_runs, malformed, paint
 from dpcl_cli.data.classes import BACKGROUND, IGNORE, class_name
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.images import checked_size
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
@@ -23,18 +23,19 @@ MAX_BYTES = 2 * 2**30
 PLACES = ("*.json", "annotations/*.json", f"{SPLIT}/*.json", f"{SPLIT}/annotations/*.json")
 
 
-def find(root: Path, given: Given) -> Export | None:
-    parts = (part for pattern in ([given.labels] if given.labels else PLACES) for part in match(root, pattern))
+def find(root: Path, description: Description) -> Export | None:
+    patterns = [description.labels] if description.labels else PLACES
+    parts = (part for pattern in patterns for part in match(root, pattern))
     found = [path for part in parts for path in part.paths(root, (".json",)) if _may_be_coco(root / path)]
     # COCO's own download has captions, keypoints and stuff beside the instances, all of the same images.
-    files = [path for path in found if not given.labels and "instances" in Path(path).name.lower()] or found
-    reader = _Reader(root, given)
+    files = [path for path in found if not description.labels and "instances" in Path(path).name.lower()] or found
+    reader = _Reader(root, description)
     if not (used := [file for file in files if reader.add(file)]):
         return None
     if not reader.shapes:
         content = "boxes or keypoints, and no outlines" if reader.boxes else "no annotations"
         raise DpclError(f"{root / used[0]} holds {content}. Export it again for segmentation.")
-    notes = [BOXES_NOTE.format(reader.boxes)] * bool(reader.boxes)
+    notes = [BOXES_NOTE.format(reader.boxes)] if reader.boxes else []
     if empty := sum(not annotations for _, annotations, _ in reader.frames.values()):
         notes.append(f"{empty} images have no annotation, and count as all background.")
     if others := [path for path in found if path not in files]:
@@ -58,8 +59,8 @@ def _may_be_coco(path: Path) -> bool:
 
 
 class _Reader:
-    def __init__(self, root: Path, given: Given) -> None:
-        self.root, self.search = root, ImageSearch(root, given.images)
+    def __init__(self, root: Path, description: Description) -> None:
+        self.root, self.search = root, ImageSearch(root, description.images)
         self.legend = {BACKGROUND: Entry(BACKGROUND)}
         self.frames: dict[str, tuple[Any, list[Any], dict[Any, str]]] = {}  # record, annotations, names by id
         self.pairs: list[Pair] = []

@@ -16,7 +16,7 @@ from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Expor
 from dpcl_cli.data.annotations.patterns import Part, folder_of, join, match, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import MAX_REACH, malformed
 from dpcl_cli.data.classes import BACKGROUND, class_name
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.folders import plain_name
 from dpcl_cli.data.files.images import checked_size
 from dpcl_cli.errors import DpclError
@@ -26,8 +26,9 @@ MAX_BYTES = 256 * 2**20  # a file may hold its image
 LINE_WIDTH, POINT_RADIUS = 10, 5
 
 
-def find(root: Path, given: Given) -> Export | None:
-    labels, images = (match(root, pattern) if pattern else [Part(".")] for pattern in (given.labels, given.images))
+def find(root: Path, description: Description) -> Export | None:
+    images = match(root, description.images) if description.images else [Part(".")]
+    labels = match(root, description.labels) if description.labels else [Part(".")]
     found = (path for part in labels for path in part.paths(root, (".json",)))
     if not (files := [path for path in found if '"shapes"' in text_at_ends(root / path)]):
         return None
@@ -55,7 +56,7 @@ def find(root: Path, given: Given) -> Export | None:
             skipped[file] = f"{pairs[image].label} is for the same image" if image else "the label has no image file"
         else:
             pairs[image] = Pair(image, file, split_of(image) or split_of(file), origins=(file,))
-    folders = parts_of(iter(pairs))
+    folders = parts_of(pairs)
     skipped |= {path: NO_LABEL for part in folders for path in part.paths(root) if path not in pairs}
     listed, lists = find_class_list([root])
     legend = [Entry(BACKGROUND), *listed, *map(Entry, sorted(names))]
@@ -69,7 +70,7 @@ def find(root: Path, given: Given) -> Export | None:
                 _draw_shape(label, shape, index_of(class_name(shape["label"])))
         return np.asarray(label)
 
-    labels = parts_of(iter(files))
+    labels = parts_of(files)
     return Export("LabelMe", root, folders, labels, legend, lists, pairs=[*pairs.values()], skipped=skipped, draw=draw)
 
 

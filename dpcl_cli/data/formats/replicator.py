@@ -13,7 +13,7 @@ from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Expor
 from dpcl_cli.data.annotations.patterns import Part, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import malformed
 from dpcl_cli.data.classes import BACKGROUND, class_name
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.images import opened, read_file
 from dpcl_cli.data.files.labels import RawLabel
 from dpcl_cli.errors import DpclError
@@ -26,12 +26,12 @@ _FILE = re.compile(
 )
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     frames: dict[tuple[str, str], dict[str, str]] = {}
     for path in Part(".").paths(root, (".png", ".jpg", ".jpeg", ".json")):
         if named := _FILE.fullmatch(path):
             frames.setdefault((named[1], named[3]), {})[named[2]] = path
-    if given.labels or not any("semantic_segmentation_labels" in files for files in frames.values()):
+    if description.labels or not any("semantic_segmentation_labels" in files for files in frames.values()):
         return None
     pairs, skipped = [], {}
     colors: dict[str, int | None] = {}

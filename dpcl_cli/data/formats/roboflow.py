@@ -5,13 +5,13 @@ from pathlib import Path
 from dpcl_cli.data.annotations.class_lists import read_class_list
 from dpcl_cli.data.annotations.interface import Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import SPLIT, files_in, match
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 
 CLASS_LIST = "_classes.csv"
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     labels = match(root, f"{SPLIT}/*_mask.png", "*_mask.png")
     files = [root / part.folder / name for part in labels for name in files_in(root / part.folder, CLASS_LIST)]
     if not files:

@@ -7,7 +7,7 @@ from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Expor
 from dpcl_cli.data.annotations.patterns import SPLIT, folder_of, join, match, split_of
 from dpcl_cli.data.annotations.shapes import malformed
 from dpcl_cli.data.classes import BACKGROUND, class_name
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import read_json_file
 
@@ -15,7 +15,7 @@ MAX_BYTES = 64 * 2**20
 STEPS = "sequence.*/*.frame_data.json"
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     if not (parts := match(root, STEPS, f"{SPLIT}/{STEPS}")):
         return None
     pairs, skipped = [], {}

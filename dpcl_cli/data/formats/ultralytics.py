@@ -5,13 +5,13 @@ from pathlib import Path
 from dpcl_cli.data.annotations.data_yaml import DataYaml, label_stem
 from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 
 SUFFIXES = (".png", ".PNG", ".bmp", ".tif", ".tiff")
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     if (data := DataYaml.find(root)) is None:
         return None
     folder = str(data.keys.get("masks_dir") or "masks").strip()
@@ -25,7 +25,7 @@ def find(root: Path, given: Given) -> Export | None:
             pairs.append(Pair(image, mask, split))
         else:
             skipped[image] = NO_LABEL
-    images, labels = parts_of(iter(splits)), parts_of(pair.label for pair in pairs)
+    images, labels = parts_of(splits), parts_of(pair.label for pair in pairs)
     files = [data.path, *lists]
     return Export("Ultralytics", root, images, labels, _legend(data), files, pairs=pairs, skipped=skipped, notes=notes)
 

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from dpcl_cli.data.annotations.interface import Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import SPLIT, holds, match
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 
 IMAGES = "images|image|imgs|img|rgb"
 LABELS = "labels|label|masks|mask|gt|seg|semseg|segmentation|semantic|semantic_segmentation"
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     for within in ("", f"{SPLIT}/"):
         images, labels = (match(root, within + names) for names in (IMAGES, LABELS))
         is_unique = all(len({part.origin[-1].lower() for part in parts}) == 1 for parts in (images, labels))

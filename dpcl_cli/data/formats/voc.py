@@ -6,7 +6,7 @@ from dpcl_cli.data.annotations.class_lists import find_class_list
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import files_in, match
 from dpcl_cli.data.classes import IGNORE, voc_color
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
 
@@ -17,17 +17,17 @@ CLASSES = (
 OUTLINE = Entry("void", IGNORE, voc_color(IGNORE))
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     if not (labels := match(root, "SegmentationClassPNG", "SegmentationClass")):  # older LabelMe writes both
         return None
     images = match(root, "JPEGImages", "images")
-    if not images and not given.images:
+    if not images and not description.images:
         raise DpclError(
             f"{root} has masks, but no JPEGImages. Export it again with its images, or name their folder with --images."
         )
     legend, files = find_class_list([root])
     name, notes = "CVAT" if files and files[0].name.lower() == "labelmap.txt" else "Pascal VOC", []
-    if not legend and not given.classes:
+    if not legend and not description.named_classes:
         legend = [Entry(known, value, voc_color(value)) for value, known in enumerate(CLASSES)]
         notes.append("No file lists the classes, so they are Pascal VOC's 21. If not, name them with --classes a,b,c.")
     lists = [

@@ -12,7 +12,8 @@ from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Expor
 from dpcl_cli.data.annotations.patterns import SPLIT, folder_of, holds, match, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, malformed, paint
 from dpcl_cli.data.classes import BACKGROUND, IGNORE
-from dpcl_cli.data.description import Given, Refusal
+from dpcl_cli.data.command import Refusal
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import plain_spaces, read_text, text_at_ends
@@ -21,7 +22,7 @@ MAX_BYTES = 16 * 2**20
 BOX_COLUMNS = 5
 
 
-def find(root: Path, given: Given) -> Export | None:
+def find(root: Path, description: Description) -> Export | None:
     data = DataYaml.find(root)
     splits, files, notes = data.images() if data else ({}, [], [])
     if not splits and holds(root, match(root, "labels", f"{SPLIT}/labels"), (".txt",)):
@@ -30,11 +31,12 @@ def find(root: Path, given: Given) -> Export | None:
     texts = {image: f"{label_stem(image, 'labels')}.txt" for image in splits}
     if not (present := {text for text in texts.values() if (root / text).is_file()}):
         return None
-    numbers, boxes = _survey(root, present)
+    numbers, boxes = _count_rows(root, present)
     if not numbers or (data and "kpt_shape" in data.keys):
         raise DpclError(f"{root} holds YOLO boxes or keypoints, and no polygons. Export it again for segmentation.")
     legend, lists = ([], [data.path]) if data else find_class_list([root, root / "labels"])
-    names = data.names if data else {entry.value or 0: entry.name for entry in legend} or _given_names(given, numbers)
+    names = data.names if data else {entry.value or 0: entry.name for entry in legend}
+    names = names or _given_names(description, numbers)
 
     def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
         with malformed(root / pair.label):
@@ -45,27 +47,30 @@ def find(root: Path, given: Given) -> Export | None:
     # Beside a text file that has lost its image, an image without one need not be background.
     complete = {folder_of(text) for text in present} - {folder_of(text) for text in orphans}
     known = {image: text for image, text in texts.items() if text in present or folder_of(text) in complete}
-    pairs = [Pair(image, text, splits[image], origins=(text,) * (text in present)) for image, text in known.items()]
+    origins = {text: (text,) for text in present}
+    pairs = [Pair(image, text, splits[image], origins=origins.get(text, ())) for image, text in known.items()]
     if empty := len(pairs) - len(present):
         notes.append(f"{empty} images have no text file, which in YOLO means that they are all background.")
+    if boxes:
+        notes.append(BOXES_NOTE.format(boxes))
     return Export(
         "YOLO",
         root,
-        parts_of(iter(splits)),
-        parts_of(iter(texts.values())),
+        parts_of(splits),
+        parts_of(texts.values()),
         [Entry(name) for name in (BACKGROUND, *names.values())],
         [*lists, *files],
         pairs=pairs,
         skipped=dict.fromkeys(sorted(texts.keys() - known.keys()), NO_LABEL)
         | dict.fromkeys(orphans, "the label has no image"),
         draw=draw,
-        notes=notes + [BOXES_NOTE.format(boxes)] * bool(boxes),
+        notes=notes,
     )
 
 
 def _orphans(root: Path, used: set[str]) -> list[str]:
     """The other label files in the folders of those that are used."""
-    others = (path for part in parts_of(iter(used)) for path in part.paths(root, (".txt",)) if path not in used)
+    others = (path for part in parts_of(used) for path in part.paths(root, (".txt",)) if path not in used)
     return [path for path in others if re.match(r"\W*\d+[\s,;]+\d*\.\d", text_at_ends(root / path))]
 
 
@@ -79,7 +84,7 @@ def _rows(path: Path) -> list[list[str]]:
     return [row for row in (re.findall(r"[^\s,;|]+", line.partition("#")[0]) for line in lines) if row]
 
 
-def _survey(root: Path, texts: set[str]) -> tuple[set[int], int]:
+def _count_rows(root: Path, texts: set[str]) -> tuple[set[int], int]:
     """The class numbers that have polygons, and the count of boxes."""
     numbers, boxes = set(), 0
     for text in texts:
@@ -93,8 +98,8 @@ def _survey(root: Path, texts: set[str]) -> tuple[set[int], int]:
     return numbers, boxes
 
 
-def _given_names(given: Given, numbers: set[int]) -> dict[int, str]:
-    names = [name for name in given.classes or () if name != BACKGROUND]
+def _given_names(description: Description, numbers: set[int]) -> dict[int, str]:
+    names = [name for name in description.named_classes or () if name != BACKGROUND]
     if len(names) <= max(numbers):
         names += [f"class{number}" for number in range(len(names), max(numbers) + 1)]
         cause = f"The YOLO labels have class numbers up to {max(numbers)}, and no data.yaml names them all."

@@ -1,11 +1,12 @@
 """Noticing that a dataset's files are no longer those that were indexed."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES
-from dpcl_cli.data.description import Given
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, file_names
 from dpcl_cli.data.files.split_files import find_split_files
 from dpcl_cli.data.prepared.stamps import Stamp, current_stamp
@@ -32,8 +33,9 @@ def check_surroundings(root: Path, summary: dict[str, Any]) -> None:
     """All that is not a frame of the index, yet would give another index."""
     name = summary["name"]
     if described := summary["description_hash"]:
-        given = Given.read(root, summary.get("given", {}))
-        if given.describe(summary.get("usual_classes", CITYSCAPES_CLASSES)).hash != described:
+        description = Description.read(root, summary.get("given", {}))
+        usual_classes = tuple(summary.get("usual_classes", CITYSCAPES_CLASSES))
+        if replace(description, usual_classes=usual_classes).hash != described:
             raise Change(f"{root / 'dataset.yaml'} has changed since {name} was prepared")
     check_stamps(root, (Stamp(**record) for record in summary.get("export_files", ())), name)
     if (added := count_files(root, summary["image_folders"]) - summary["image_count"]) > 0:

@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 from dpcl_cli.data.demo import domains as demo
-from dpcl_cli.data.indexing import index, journal
 from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.steps import read, write
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
 from tests.data import miniatures as mini
+from tests.data.exports import random_labels, write_masks
 
 LABEL = "labels/val/00005.png"
 
@@ -29,8 +30,8 @@ def dataset(run, root):
 @pytest.fixture
 def scanned(monkeypatch):
     """The images that get decoded."""
-    images, scan_pair = [], journal.scan_pair
-    monkeypatch.setattr(journal, "scan_pair", lambda *pair: images.append(pair[1]) or scan_pair(*pair))
+    images, scan_pair = [], read.scan_pair
+    monkeypatch.setattr(read, "scan_pair", lambda *pair: images.append(pair[1]) or scan_pair(*pair))
     return images
 
 
@@ -120,9 +121,9 @@ def test_a_file_lost_while_in_use_is_named_with_the_cure(root, dataset):
     frame = dataset.scoring_frames()[0]
     (root / frame.image).unlink()
     (root / LABEL).write_bytes(bytes(frame.label_file.size))
-    for read in (dataset.read_image, dataset.read_label):
+    for decode in (dataset.read_image, dataset.read_label):
         with pytest.raises(DpclError, match=r"(?s)00005\.png.*dpcl prepare folder"):
-            read(frame)
+            decode(frame)
 
 
 def test_missing_and_damaged_datasets_name_the_cure(run, dataset):
@@ -136,11 +137,11 @@ def test_missing_and_damaged_datasets_name_the_cure(run, dataset):
 
 DIE_AT_THE_FIFTH_FRAME = """
 import os, pathlib, sys
-from dpcl_cli.data.indexing import journal
+from dpcl_cli.data.steps import read
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
-scan_pair = journal.scan_pair
-journal.scan_pair = lambda *pair: os._exit(9) if "00005" in pair[1] else scan_pair(*pair)
+scan_pair = read.scan_pair
+read.scan_pair = lambda *pair: os._exit(9) if "00005" in pair[1] else scan_pair(*pair)
 prepare(Run.at(pathlib.Path(sys.argv[1])), "gtav", pathlib.Path(sys.argv[2]), workers=0)
 """
 
@@ -158,12 +159,19 @@ def test_a_killed_prepare_goes_on_where_it_stopped(run, root, scanned):
     assert open_dataset(run, "gtav").hash == open_dataset(run, "undisturbed").hash
 
 
+def test_a_refusal_with_several_cures_reads_each_frame_once_and_leaves_no_run(run, root, scanned):
+    write_masks(root, labels := random_labels(0), "a/{name}.jpg", "b/{name}.png", lambda label: label * 70)
+    with pytest.raises(DpclError, match=r"--as a-b --images a --labels b --classes \S+ --val-share 0.2 --run"):
+        prepare(run, "folder", root, name="a,b", val_share=20)
+    assert len(scanned) == len(labels) and not run.path.exists()
+
+
 def test_a_failed_prepare_leaves_the_earlier_dataset_whole(run, root, dataset, monkeypatch, scanned):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(index, "write_json", full_disk)
+        patch.setattr(write, "write_json", full_disk)
         prepare(run, "folder", root, name="a", encoding="{0: sky}")
     assert open_dataset(run, "a") == dataset
     prepare(run, "folder", root, name="a", encoding="{0: sky}")

@@ -1,0 +1,58 @@
+"""An export's legend as classes, colours and encodings."""
+
+from collections.abc import Callable, Sequence
+
+from dpcl_cli.data.annotations.interface import Entry
+from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, class_name, is_void
+from dpcl_cli.data.encodings import COLORS, LABEL_IDS, Encoding, train_ids
+
+
+def classes_of(legend: Sequence[Entry]) -> tuple[str, ...]:
+    names = list(dict.fromkeys(entry.name for entry in legend if not is_void(entry.name)))
+    return (BACKGROUND, *names) if len(names) == 1 and names != [BACKGROUND] else tuple(names)
+
+
+def names_overlap(legend: Sequence[Entry], classes: Sequence[str]) -> bool:
+    """Whether the user's classes choose among the export's, and do not rename them."""
+    return bool({entry.name for entry in legend} & set(map(class_name, classes)) - {BACKGROUND})
+
+
+def class_finder(legend: Sequence[Entry], classes: Sequence[str]) -> Callable[[str], int]:
+    """A class that is left out joins the background, if there is one."""
+    indices = {class_name(name): index for index, name in enumerate(classes)}
+    if sum(not is_void(entry.name) for entry in legend) == 1:  # then "unlabeled" is all that is not the one class
+        rest = [each.name for each in legend if is_void(each.name) and (each.value == 0 or each.name.startswith("unl"))]
+        indices = dict.fromkeys(rest, indices.get(BACKGROUND, IGNORE)) | indices
+    return lambda name: indices.get(name, IGNORE if is_void(name) else indices.get(BACKGROUND, IGNORE))
+
+
+def encodings_of(legend: Sequence[Entry], classes: Sequence[str]) -> list[Encoding]:
+    """Colours first: where a mask has both, they do not depend on the order of the list."""
+    index_of, positions = class_finder(legend, classes), train_ids(len(classes))
+    colors = {entry.color: index_of(entry.name) for entry in reversed(legend) if entry.color is not None}
+    values = {IGNORE: IGNORE} | {entry.value: index_of(entry.name) for entry in legend if entry.value is not None}
+    by_number = positions if values == positions.values else Encoding("listed-ids", values)
+    black = IGNORE if any(entry.name == BACKGROUND for entry in legend) else index_of(BACKGROUND)
+    by_color = Encoding("listed-colors", colors={0: black} | colors)
+    is_distinct = len(colors) >= len({entry.name for entry in legend if entry.color is not None})
+    if len(values) == 1:  # the legend has no numbers
+        return [by_color] if len(colors) > 1 else [positions]
+    return [by_color, by_number] if len(colors) > 1 and is_distinct else [by_number]
+
+
+def cityscapes_encoding(legend: Sequence[Entry]) -> str | None:
+    """The built-in encoding that a class list merely spells out."""
+    for encoding in (train_ids(len(CITYSCAPES_CLASSES)), LABEL_IDS, COLORS):
+        listed = [CITYSCAPES_CLASSES.index(e.name) if e.name in CITYSCAPES_CLASSES else IGNORE for e in legend]
+        symbols = [(entry.value, entry.color) for entry in legend]
+        if set(listed) - {IGNORE} and all(
+            encoding.class_of(symbol) == index and (encoding.lists(symbol) or is_void(entry.name))
+            for symbol, index, entry in zip(symbols, listed, legend, strict=True)
+        ):
+            return encoding.name
+    return None
+
+
+def colors_of(legend: Sequence[Entry], classes: Sequence[str]) -> dict[str, int]:
+    colors = {entry.name: entry.color for entry in reversed(legend) if entry.color is not None}
+    return {name: colors[class_name(name)] for name in classes if class_name(name) in colors}

@@ -1,0 +1,87 @@
+"""What `prepare` was asked for, and the command that a refusal offers in its place."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dpcl_cli.errors import DpclError
+
+Result = TypeVar("Result")
+
+MAX_CURES = 4
+
+
+@dataclass(frozen=True)
+class Command:
+    kind: str
+    path: Path
+    run: Path
+    name: str | None = None
+    images: str | None = None
+    labels: str | None = None
+    classes: str | None = None
+    encoding: str | None = None
+    snap: bool = False
+    split_files: Sequence[Path] = ()
+    val_share: float | None = None
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The options that stand for keys of dataset.yaml."""
+        keys = {key: getattr(self, key) for key in ("images", "labels", "classes", "encoding")}
+        return {key: value for key, value in keys.items() if value is not None} | ({"snap": True} if self.snap else {})
+
+    @property
+    def flags(self) -> list[str]:
+        given = [
+            ("--as", self.name),
+            *((f"--{key}", value) for key, value in self.keys.items() if key != "snap"),
+            *(("--split-file", file) for file in self.split_files),
+            ("--val-share", self.val_share),
+        ]
+        words = [word for flag, value in given if value is not None for word in (flag, str(value))]
+        return [*words, "--snap"] if self.snap else words
+
+    def __str__(self) -> str:
+        path = [] if self.kind == "demo" else [str(self.path)]
+        return shlex.join(["dpcl", "prepare", self.kind, *path, *self.flags, "--run", str(self.run)])
+
+
+class Refusal(DpclError):
+    """A mistake with its cure: new values for fields of `Command`, and the words that lead up to them."""
+
+    def __init__(self, cause: str, lead: str, **cure: Any) -> None:
+        super().__init__(cause)
+        self.lead, self.cure = lead, cure
+
+
+@dataclass
+class Cures:
+    """The command as cured so far. `prepare` goes on past a refusal, so that one message has all of the cures."""
+
+    command: Command
+    refusals: list[Refusal] = field(default_factory=list)
+
+    def get_past(self, step: Callable[[Command], Result]) -> Result:
+        """The step's result for the command, once that has the cures which the step asks for."""
+        for _ in range(MAX_CURES):
+            try:
+                return step(self.command)
+            except Refusal as refusal:
+                self._take(refusal)
+        raise self.refusals[-1]
+
+    def explain(self, error: DpclError) -> DpclError:
+        """What to tell the user of the error that ended the work. Its last line is a command."""
+        if isinstance(error, Refusal) and error not in self.refusals:
+            self._take(error)
+        if not self.refusals:
+            return DpclError(f"{error}\nOnce that is mended, repeat:\n{self.command}")
+        reasons = ".\n".join(f"{refusal}\n{refusal.lead}" for refusal in self.refusals)
+        return DpclError(f"{reasons}:\n{self.command}")
+
+    def _take(self, refusal: Refusal) -> None:
+        self.refusals.append(refusal)
+        self.command = replace(self.command, **refusal.cure)

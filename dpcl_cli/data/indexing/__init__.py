@@ -1,1 +1,0 @@
-"""Decoding every frame once, settling the encoding, and writing the index. Start at `index.write_dataset`."""

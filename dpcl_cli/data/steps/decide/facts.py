@@ -1,0 +1,106 @@
+"""What a rule is given, and what it answers."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from dpcl_cli.data.annotations.interface import Export
+from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.encodings import COLORS, SYNTHIA_IDS, Encoding, is_in_red
+from dpcl_cli.data.files.depth import Depth
+from dpcl_cli.data.files.labels import Symbol
+from dpcl_cli.data.steps.decide.strays import stray_symbols
+from dpcl_cli.data.steps.decide.tally import Tally
+from dpcl_cli.data.steps.layouts import LAYOUTS
+from dpcl_cli.data.steps.pair import Pairing
+from dpcl_cli.data.steps.read.scans import Scans
+from dpcl_cli.errors import DpclError
+
+Verdict = str | DpclError | None
+"""A note for the user; or an error, which is a `Refusal` if options cure it; or nothing to say."""
+
+
+class Choice(NamedTuple):
+    encoding: Encoding
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Decision:
+    encoding: Encoding
+    scans: Scans  # of the frames that are kept
+    pixels: Counter[Symbol]  # of their labels
+    depth: Depth
+
+    def class_pixels(self, classes: Sequence[str]) -> dict[str, int]:
+        totals = dict.fromkeys(classes, 0)
+        for symbol, count in self.pixels.items():
+            if (index := self.encoding.class_of(symbol)) != IGNORE:
+                totals[classes[index]] += count
+        return totals
+
+
+@dataclass(frozen=True)
+class Facts:
+    export: Export
+    tally: Tally
+    encodings: list[Encoding]  # those that the labels may be in
+    declared_encoding: str | None
+    is_assumed: bool  # the classes are Cityscapes', though neither the user nor a file says so
+    snap: bool
+
+    @classmethod
+    def gather(cls, export: Export, pairing: Pairing, scans: Scans) -> "Facts":
+        description, encodings, declared = export.description, pairing.encodings, pairing.declared_encoding
+        is_described = description.named_classes or description.encoding or declared or export.legend
+        is_assumed = export.kind == "folder" and not is_described
+        tally = Tally.of(scans, [*encodings, SYNTHIA_IDS])
+        if is_in_red(tally.pixels) and not is_assumed:
+            encodings = [each.in_red() for each in encodings]
+            tally = Tally.of(scans, encodings)
+        return cls(export, tally, encodings, declared, is_assumed, scans.decoding.lossy)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.export.description.classes
+
+    @property
+    def usual_encoding(self) -> str | None:
+        return self.declared_encoding or LAYOUTS[self.export.kind].usual_encoding
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the user gave the encoding."""
+        return bool(self.export.description.encoding)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether only the labels themselves can tell the encoding."""
+        return len(self.encodings) > 1 and not self.is_stated and not self.export.legend
+
+    @property
+    def candidates(self) -> list[Encoding]:
+        """The encodings that the form of the files leaves."""
+        if self.is_open and "synthia" in self.tally.forms:
+            return [SYNTHIA_IDS]
+        if self.is_open and self.tally.shifting_indices():
+            return [COLORS]
+        return self.encodings
+
+    @cached_property
+    def fitting(self) -> list[Encoding]:
+        """The candidates that know every value in the labels."""
+        return [encoding for encoding in self.candidates if encoding.name not in self.tally.misfits]
+
+    @cached_property
+    def strays(self) -> set[Symbol]:
+        return stray_symbols(self.tally, self.snap)
+
+    @property
+    def is_binary_with_specks(self) -> bool:
+        """Else one pixel of the value 1 would pass for the second class, and all of 255 for void."""
+        tally = self.tally
+        is_binary = {value for value, _ in tally.solid} == {0, IGNORE} and tally.binary >= 3 * tally.outlined
+        return is_binary and len(self.classes) == 2 and not self.is_stated

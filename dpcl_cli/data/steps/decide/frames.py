@@ -1,0 +1,43 @@
+"""Rules that look at the frames which are kept."""
+
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES
+from dpcl_cli.data.files.depth import PERCENTILES
+from dpcl_cli.data.steps.decide.facts import Decision, Facts, Verdict
+from dpcl_cli.errors import first_few
+
+LISTED = 20
+
+
+def absent_classes(facts: Facts, decision: Decision) -> Verdict:
+    absent = [name for name, count in decision.class_pixels(facts.classes).items() if not count]
+    if not absent or facts.classes == CITYSCAPES_CLASSES:
+        return None
+    cure = "" if facts.export.legend else " If some should, map their value under `encoding`."
+    return f"No pixel has the class {', '.join(absent)}.{cure}"
+
+
+def blank_images(facts: Facts, decision: Decision) -> Verdict:
+    if blank := [pair.image for pair, scan in decision.scans if scan.is_blank]:
+        return f"{len(blank)} images are blank, of one colour, and are kept: {first_few(blank, LISTED)}."
+    return None
+
+
+def several_pages(facts: Facts, decision: Decision) -> Verdict:
+    if paged := [pair.image for pair, scan in decision.scans if scan.pages > 1]:
+        cure = "To use the others, save each page as a file"
+        return (
+            f"{len(paged)} frames have several pages, and only the first is read. {cure}: {first_few(paged, LISTED)}."
+        )
+    return None
+
+
+def faint_images(facts: Facts, decision: Decision) -> Verdict:
+    if decision.depth == "stretch":
+        low, high = PERCENTILES
+        return (
+            f"The images have more than 8 bits, and do not fill their type's range. Each is stretched between its own "
+            f"{low} and {high} percentiles, here and in every model trained on them."
+        )
+    if decision.depth == "full" and (faint := [pair.image for pair, scan in decision.scans if scan.is_faint]):
+        return f"{len(faint)} images use little of the range that the others fill: {first_few(faint, LISTED)}."
+    return None

@@ -1,0 +1,153 @@
+"""One pass over a pair of files that learns all there is to know, whatever their encoding turns out to be."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dpcl_cli.data.annotations.interface import Pair
+from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.depth import is_faint
+from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_image, resize_label
+from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, edge_values, is_blurred, moments
+from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
+
+ASPECT_TOLERANCE = 0.02
+MAX_LABEL_COLORS = 4096
+BLANK_LEVELS = 2
+ALPHA_PEEKS = 64
+
+
+class Decoding(NamedTuple):
+    """How a dataset's labels are decoded."""
+
+    from_alpha: bool
+    lossy: bool  # JPEG is allowed, since stray values will be snapped
+
+
+@dataclass(frozen=True)
+class Scan:
+    image: Stamp
+    label: Stamp
+    height: int
+    width: int
+    orientation: int  # the EXIF orientation to apply: the file's own, or 1 where the label fits the stored pixels
+    resized: bool
+    form: Form
+    symbols: list[tuple[Symbol, int]]  # each with its pixel count, at the label's size
+    moments: list[list[int]]  # as `labels.moments` at the image's size, with the value's place in `symbols` first
+    solid: list[bool]  # for each symbol, whether it fills a region and does not merely line the edges of others
+    is_blurred: bool
+    is_blank: bool
+    is_faint: bool | None  # None for an image of 8 bits
+    pages: int
+    decoding: Decoding
+
+    @property
+    def has_255(self) -> bool:
+        return any(value == IGNORE for (value, _), _ in self.symbols)
+
+    def class_pixels(self, encoding: Encoding) -> Counter[int]:
+        counts: Counter[int] = Counter()
+        for symbol, count in self.symbols:
+            if (index := encoding.class_of(symbol)) != IGNORE:
+                counts[index] += count
+        return counts
+
+    def centroids(self, encoding: Encoding) -> list[list[int]]:
+        """Class, y and x of the centre of each class in each tile."""
+        classes = [encoding.class_of(symbol) for symbol, _ in self.symbols]
+        totals: dict[tuple[int, int], tuple[int, int, int]] = {}
+        for place, tile, count, y, x in self.moments:
+            before = totals.get((classes[place], tile), (0, 0, 0))
+            totals[classes[place], tile] = before[0] + count, before[1] + y, before[2] + x
+        return [[index, y // n, x // n] for (index, _), (n, y, x) in sorted(totals.items()) if index != IGNORE]
+
+
+def scan_pair(root: Path, image_name: str, label_name: str, decoding: Decoding) -> Scan:
+    """Raises `UnusableFile` for a pair that must be skipped."""
+    content, label_stamp = read_stamped(root, label_name)
+    label = decode_label(content, root / label_name, **decoding._asdict())
+    content, image_stamp = read_stamped(root, image_name)
+    image = decode_image(content, root / image_name)
+    stored = image.pixels("stretch")
+    orientation = _fitting_orientation(stored, image.orientation, label, root / image_name)
+    height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
+
+    rows = moments(label.pixels)
+    values, places = np.unique(rows[:, 0], return_inverse=True)
+    if len(values) > MAX_LABEL_COLORS:
+        raise UnusableFile(root / label_name, f"it has {len(values):,} colours, as a photo has and a label has not")
+    counts = np.bincount(places, rows[:, 2]).astype(np.int64)
+    if resized := label.pixels.shape != (height, width):
+        rows = moments(resize_label(label.pixels, (height, width)))
+    rows[:, 0] = np.searchsorted(values, rows[:, 0])
+    symbols = list(zip(map(label.symbol, values.tolist()), counts.tolist(), strict=True))
+    on_edges = np.bincount(np.searchsorted(values, edge_values(label.pixels)), minlength=len(values))
+    return Scan(
+        image=image_stamp,
+        label=label_stamp,
+        height=height,
+        width=width,
+        orientation=orientation,
+        resized=resized,
+        form=label.form,
+        symbols=symbols,
+        moments=rows.tolist(),
+        solid=(2 * on_edges <= counts).tolist(),
+        is_blurred=is_blurred(label.pixels),
+        is_blank=_is_blank(stored[::8, ::8]) and _is_blank(stored),
+        is_faint=None if image.values.dtype == np.uint8 else is_faint(image.values),
+        pages=image.pages,
+        decoding=decoding,
+    )
+
+
+def _is_blank(pixels: np.ndarray) -> bool:
+    return bool(np.ptp(pixels, axis=(0, 1)).max() <= BLANK_LEVELS)
+
+
+def spread(pairs: Sequence[Pair], limit: int) -> list[Pair]:
+    """At most so many, from across the dataset."""
+    return list(pairs[:: math.ceil(len(pairs) / limit) or 1])
+
+
+def is_in_alpha(root: Path, pairs: Sequence[Pair]) -> bool:
+    """Labels are in their alpha channel if a spread of them has one colour throughout, and yet shapes."""
+    colors, has_shapes = set(), False
+    for path in (root / pair.label for pair in spread(pairs, ALPHA_PEEKS)):
+        with suppress(UnusableFile):
+            label, alpha = (decode_label(read_file(path), path, from_alpha=each) for each in (False, True))
+            colors |= {label.symbol(int(value))[1] for value in (label.pixels.min(), label.pixels.max())}
+            has_shapes |= bool(np.ptp(alpha.pixels))
+            if len(colors) > 1:
+                break
+    return has_shapes and len(colors) == 1
+
+
+def _fitting_orientation(stored: np.ndarray, exif_orientation: int, label: RawLabel, path: Path) -> int:
+    """Labelling tools differ on whether they heed EXIF. The label's shape tells, or failing that its outlines."""
+    (height, width), (label_height, label_width) = stored.shape[:2], label.pixels.shape
+    fitting = [
+        orientation
+        for orientation in dict.fromkeys((exif_orientation, 1))
+        if abs((height / width if orientation >= 5 else width / height) * label_height / label_width - 1)
+        <= ASPECT_TOLERANCE
+    ]
+    if not fitting:
+        raise UnusableFile(path, f"the image is {width}×{height} and its label {label_width}×{label_height}")
+    if len(fitting) == 1:
+        return fitting[0]
+    return max(fitting, key=lambda orientation: _contrast_at_outlines(orient(stored, orientation), label.pixels))
+
+
+def _contrast_at_outlines(image: np.ndarray, label: np.ndarray) -> int:
+    size = (min(256, label.shape[0]), min(256, label.shape[1]))
+    small, regions = resize_image(image, size).astype(np.int16), resize_label(label, size)
+    return sum(int(np.abs(np.diff(small, axis=axis))[np.diff(regions, axis=axis) != 0].sum()) for axis in (0, 1))
