@@ -9,6 +9,8 @@ import onnx_ir
 import onnxruntime
 import pytest
 import torch
+from cityscapesscripts.helpers.labels import name2label
+from sklearn.metrics import jaccard_score
 from timm.layers import Conv2dSame
 from torch import nn
 from torch.fx.experimental.sym_node import SymNode
@@ -16,8 +18,8 @@ from torch.fx.experimental.sym_node import SymNode
 import dpcl_cli
 from benchmarks.scenes import street_scene
 from dpcl_cli.config import Predict, Seg
-from dpcl_cli.data.classes import class_colors
 from dpcl_cli.data.files.images import resize_image
+from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.onnx import graph as onnx_graph
@@ -28,7 +30,12 @@ from dpcl_cli.engine.weights.networks import build_segmenter
 from dpcl_cli.method.style import Style
 from dpcl_cli.models.projectors import LiteProjector
 from dpcl_cli.models.trunks import Trunk
-from tests.conftest import Dpcl
+from dpcl_cli.runs.run import Run
+from dpcl_cli.settings.precedence import resolve
+from dpcl_cli.stages.export.int8 import Calibration
+from dpcl_cli.stages.model import choose_model
+from tests.conftest import TINY, Dpcl
+from tests.data.miniatures import write_folder
 
 pytestmark = pytest.mark.xdist_group("export")  # so that the slow exports are made once
 
@@ -94,7 +101,7 @@ def test_the_file_describes_itself_and_not_the_installation(exported, graph):
     entries = {key: json.loads(text) for key, text in metadata.items()}
     record = json.loads((exported[0].run / "seg/v1/stage.json").read_text())
     assert entries["classes"] == record["result"]["classes"]
-    assert entries["colors"] == class_colors(entries["classes"]).tolist()
+    assert entries["colors"] == [list(name2label[name].color) for name in entries["classes"]]
     assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
     assert entries["predict"] == {"height": 45, "flip": True, "original_share": 0, "fuse": True}
     assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
@@ -221,6 +228,14 @@ def test_half_precision_halves_the_weights_and_keeps_the_interface(trained, grap
     assert [output.dtype for output in outputs] == [np.uint8, np.float32]
 
 
+def sklearns_miou(graph, dataset):
+    session, frames = onnxruntime.InferenceSession(graph), dataset.scoring_frames()
+    truth = np.stack([dataset.read_label(frame) for frame in frames])
+    found = np.stack([session.run(["classes"], {"image": dataset.read_image(frame)})[0] for frame in frames])
+    counted = truth < len(dataset.classes)
+    return 100 * jaccard_score(truth[counted], found[counted], average="macro")
+
+
 def test_int8_is_scored_on_the_source_and_refused_above_the_limit(trained, graph):
     assert "--max-loss" in trained.refuses("export", *VIEWS, "--int8", "--max-loss", -50)
     assert not (trained.run / "model.onnx").exists()
@@ -228,7 +243,19 @@ def test_int8_is_scored_on_the_source_and_refused_above_the_limit(trained, graph
     scores, types = result["int8"], types_inside(onnx.load(result["path"]))
     assert "INT8" in types and "UINT8" not in types and result["bytes"] < 0.4 * len(graph)
     assert scores["float_miou"] == pytest.approx(trained("evaluate", *VIEWS, "--targets", "town")["mean_miou"], abs=0.1)
-    assert scores["miou_loss"] == scores["float_miou"] - scores["miou"]
+    before, after = (sklearns_miou(each, open_dataset(Run(trained.run), "town")) for each in (graph, result["path"]))
+    assert before != after
+    assert (scores["miou"], scores["miou_loss"]) == pytest.approx((after, before - after), abs=1e-4)
+
+
+def test_int8_is_calibrated_on_the_frames_that_the_model_trained_on(dpcl, tmp_path):
+    folder = write_folder(tmp_path / "farm", splits={"train": range(4), "test": range(4, 7)})
+    dpcl("prepare", "folder", folder, "--recipe", TINY)
+    dpcl("train-seg", "--ssdp", "none", "--steps", 1, "--set", "val_share=0.25")
+    calibration = Calibration.of(choose_model(resolve(Run(dpcl.run))), None)
+    assert (len(calibration.training), len(calibration.scored)) == (3, 1)
+    used = {folder / frame.image for frame in calibration.training + calibration.scored}
+    assert used == set(folder.glob("images/train/*"))
 
 
 @pytest.mark.parametrize("options", [("--size", "512"), ("--size", "0x5"), ("--size", "9000x9"), ("--half", "--int8")])

@@ -40,8 +40,10 @@ def as_trained(dataset: Dataset, held_out: list[str] | None) -> Dataset:
     """Its val split is what a training held out, however it has grown or been split since."""
     if not held_out:
         return dataset
-    frames = [frame for split in dataset.splits.values() for frame in split]
-    if not (divided := _divided(dataset, frames, set(held_out))).splits["val"]:
+    held = set(held_out)
+    # No training has seen the test split.
+    frames = [each for name, split in dataset.splits.items() for each in split if name != "test" or each.image in held]
+    if not (divided := _divided(dataset, frames, held)).splits["val"]:
         raise DpclError(f"{dataset.name} has none of the frames that this model held out. Train it again.")
     return replace(divided, hash=hash_json([dataset.hash, divided.held_out]))
 
