@@ -1,9 +1,11 @@
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from dpcl_cli.data.sampling.samples import ProjectorSamples, SegmenterSamples
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.engine.training import step_cost
 from dpcl_cli.engine.training.trainer import Trainer
@@ -27,11 +29,30 @@ def failures(dpcl, *options):
     return {each["name"]: each["detail"] for each in json.loads(result.stdout)["checks"] if not each["ok"]}
 
 
-def test_it_estimates_each_stage_and_writes_no_version(prepared):
-    result = prepared("check", "--set", "seg.steps=36000")
-    seg = result["stages"]["seg"]
-    assert result["ok"] and list(result["stages"]) == ["ssdp", "seg"]
-    assert seg["hours"] == pytest.approx(10 / min(seg["steps_per_second"], seg["loader_samples_per_second"] / 2))
+def test_it_estimates_each_stage_by_its_slowest_part_and_writes_no_version(prepared, monkeypatch):
+    now = [0]
+
+    def takes(seconds, owner, name):
+        def timed(*arguments):
+            now[0] += seconds
+            return original(*arguments)
+
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, timed)
+
+    monkeypatch.setattr(step_cost, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    takes(0.5, Trainer, "step")
+    takes(1, ProjectorSamples, "__call__")
+    takes(0.125, SegmenterSamples, "__call__")
+    result = prepared("check", "--set", "ssdp.steps=900", "--set", "seg.steps=36000", "--set", "runtime.workers=0")
+    figures = {
+        stage: [found[name] for name in ("steps_per_second", "loader_samples_per_second", "hours")]
+        for stage, found in result["stages"].items()
+    }
+    # With two samples to a step, the projector waits for its data and the segmenter does not.
+    assert figures == {"ssdp": [2, 1, 0.5], "seg": [2, 8, 5]}
+    assert result["ok"] and result["hours"] == 5.5
+    assert [each["name"] for each in result["checks"] if "too few" in each["detail"]] == ["train-ssdp"]
     assert prepared("status")["versions"] == []
 
 

@@ -74,7 +74,7 @@ def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, flo
     checks.attempt("free space", lambda: machine.check_space(context, initial_segmenter(context, source)))
     checks.attempt("a small case", lambda: small_case.compare(context, source))
     lacks_projector = context.settings.seg.ssdp.lower() == "auto" and not find_projector(context, source.hash)
-    for stage in ("ssdp", "seg")[not lacks_projector :]:
+    for stage in ("ssdp", "seg") if lacks_projector else ("seg",):
         cure = memory_cure(stage, getattr(context.settings, stage), context.world)
         checks.attempt(f"train-{stage}", partial(true_size.time_stage, context, source, stage, stages), cure)
     cure = "Lower predict.max_pixels or predict.height."

@@ -69,7 +69,8 @@ def check_locks(context: Context) -> str:
         if not all(world.gather(lambda: lock.is_held)):
             raise DpclError(f"A lock on {lock.file} keeps no one out. Put the run on a file system with shared locks.")
         is_leased = world.on_main(lock.lease_file.exists)
-    return f"The run is writable, and its locks hold{' by lease files, for want of flock' * is_leased}."
+    means = " by lease files, for want of flock" if is_leased else ""
+    return f"The run is writable, and its locks hold{means}."
 
 
 def check_space(context: Context, segmenter: nn.Module) -> str:

@@ -1,6 +1,7 @@
 """Each stage's step, a prediction and an adaptation step, on the device and in float32 on the CPU."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,8 +37,9 @@ FLOAT32_SHARE = 0.25  # of those
 
 def compare(context: Context, source: Dataset) -> str:
     small, own = context.with_overrides(SMALL), context.world.compute
-    expected = _results(small, source, reference := Compute(torch.device("cpu")))
-    others = dict.fromkeys(Compute(own.device, dtype) for dtype in (torch.float32, own.dtype)).keys() - {reference}
+    in_float32 = replace(own, dtype=torch.float32)
+    expected = _results(small, source, reference := replace(in_float32, device=torch.device("cpu")))
+    others = {in_float32, own} - {reference}
     findings = [
         context.world.gather(partial(_judge, small, source, compute, expected))[0]
         for compute in sorted(others, key=str)
