@@ -30,13 +30,15 @@ def main() -> None:
     print(_describe(compute))
 
     cases = [name for name in chosen if name in CASES]
-    for precision in dict.fromkeys(["fp32"] * (not arguments.precision) + [compute.precision]) if cases else ():
-        print(f"\n| Work, fast in {precision} | Plain s | Fast s | Ratio | Turns | Plain GB | Fast GB |")
-        print("|---|--:|--:|--:|--:|--:|--:|")
+    precisions = [compute.precision] if arguments.precision else dict.fromkeys(["fp32", compute.precision])
+    for precision in precisions if cases else ():
+        print(f"\n| Work, fast in {precision} | Plain s | Fast s | Ratio | Target | Turns | Plain GB | Fast GB |")
+        print("|---|--:|--:|--:|--:|--:|--:|--:|")
         for name in cases:
             found = time_case(name, runtime.model_copy(update={"precision": precision}), arguments.repeats)
             times, peaks = f"{found.plain:.3g} | {found.fast:.3g}", "{:.2f} | {:.2f}".format(*found.gigabytes)
-            print(f"| {CASES[name].title} | {times} | {found.ratio:.2f}× | {found.turns} | {peaks} |", flush=True)
+            ratios = f"{found.ratio:.2f}× | {_verdict(found.ratio, CASES[name].target)}"
+            print(f"| {CASES[name].title} | {times} | {ratios} | {found.turns} | {peaks} |", flush=True)
 
     if commands := [name for name in chosen if name in COMMANDS]:
         print("\n| Command, start-up included | Seconds | Peak host GB |\n|---|--:|--:|")
@@ -47,6 +49,12 @@ def main() -> None:
             print(f"| {title} | {seconds:.1f} | {gigabytes:.2f} |", flush=True)
 
 
+def _verdict(ratio: float, target: float | None) -> str:
+    if target is None:
+        return ""
+    return f"{target}×" if ratio >= target else f"{target}×, missed"
+
+
 def _describe(compute: Compute) -> str:
     if compute.device.type == "cuda":
         hardware = torch.cuda.get_device_name(compute.device)
@@ -54,7 +62,9 @@ def _describe(compute: Compute) -> str:
         hardware = f"{platform.machine()} CPU, {torch.get_num_threads()} threads"
         if not cpu_has_bfloat16():
             hardware += ", without bfloat16"
-    return f"torch {torch.__version__} on {hardware}. Plain runs in float32."
+    return (
+        f"torch {torch.__version__} on {hardware}. Plain runs in float32. The networks' targets assume mixed precision."
+    )
 
 
 if __name__ == "__main__":

@@ -6,53 +6,45 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks import small_models
+from benchmarks import small_models, untrained
 from benchmarks.plain import losses as plain_losses
 from benchmarks.plain import networks as plain_networks
 from benchmarks.plain import training as plain_training
-from benchmarks.scenes import GTAV_SIZE, STUFF, street_scene, training_samples, write_gtav
-from benchmarks.small_models import Work
-from dpcl_cli.config import PAPER_BACKBONES, Contrast, Predict, Seg, Ssdp, Tta
+from benchmarks.scenes import GTAV_SIZE, STUFF, street_scene, write_gtav
+from benchmarks.small_models import STREETS
+from benchmarks.untrained import CLASSES, FRAME, Work
+from dpcl_cli.config import PAPER_BACKBONES, Contrast, Seg, Settings, Ssdp
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, class_colors
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.sampling.instances import rank_instances
 from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.hardware.world import World
-from dpcl_cli.engine.inference.predictor import Predictor, Projection
-from dpcl_cli.engine.training.loop import collate
-from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
-from dpcl_cli.engine.training.trainer import Trainer
-from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.pixel_to_pixel import pixel_to_pixel
 from dpcl_cli.method.prototypes import Prototypes
-from dpcl_cli.method.style import Style
-from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
 
-CLASSES, WIDTH, CROP = 19, 256, 768
+WIDTH, CROP = 256, 768
 
 
 class Case(NamedTuple):
     title: str
     plain: Callable[[torch.device], Work]
     fast: Callable[[Compute], Work]
+    target: float | None = None
+    """The ratio to reach."""
     is_plain_tuned: bool = False
     """The plain side is no plain reading but another runtime or setting, and gets our allocator too."""
 
 
-def _segmenter(settings: Seg) -> DeepLabV3Plus:
-    network = build_segmenter(build_trunk(settings, pretrained=False), settings, CLASSES, projected=True)
-    network.prototypes.uniform_()
-    network.prototype_batches.fill_(1000)
-    return network
+def _paper(backbone: str, **projector: Any) -> Settings:
+    return Settings(ssdp=Ssdp(**projector), seg=Seg(backbone=backbone, batch_size=2))
 
 
 def _as_tensor(pixels: np.ndarray, device: torch.device) -> torch.Tensor:
@@ -62,7 +54,7 @@ def _as_tensor(pixels: np.ndarray, device: torch.device) -> torch.Tensor:
 def plain_frame(backbone: str, device: torch.device) -> Work:
     projector, segmenter = plain_networks.Projector().to(device), plain_networks.Segmenter(backbone).to(device).eval()
     centres, prototypes = torch.rand(2, 10, 128, device=device), torch.rand(CLASSES, WIDTH, device=device)
-    pixels = street_scene(0, (512, 1024))[0][None]
+    pixels = street_scene(0, FRAME)[0][None]
 
     @torch.no_grad()
     def work() -> object:
@@ -70,14 +62,6 @@ def plain_frame(backbone: str, device: torch.device) -> Work:
         return plain_networks.predict(segmenter, prototypes, projected).cpu()
 
     return work
-
-
-def fast_frame(backbone: str, ssdp: Ssdp, compute: Compute) -> Work:
-    centres = Style(*torch.rand(2, 10, 128 if ssdp.arch == "paper" else 3, device=compute.device))
-    projection = Projection(compute.place_frozen(build_projector(ssdp)), centres, compute, Predict().max_pixels)
-    predictor = Predictor(projection, _segmenter(Seg(backbone=backbone)), Predict(), seed=0)
-    pixels = street_scene(0, (512, 1024))[0]
-    return lambda: predictor.segment([pixels], Tta())
 
 
 def _crops(batch_size: int, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,15 +75,6 @@ def plain_step(backbone: str, device: torch.device) -> Work:
     prototypes, (images, labels) = torch.rand(CLASSES, WIDTH, device=device), _crops(2, CROP)
     batch = _as_tensor(images, device), _as_tensor(images, device), torch.from_numpy(labels).to(device).long()
     return lambda: plain_training.step(projector, segmenter, optimizer, prototypes, batch, STUFF)
-
-
-def fast_step(backbone: str, compute: Compute) -> Work:
-    settings, world = Seg(backbone=backbone, batch_size=2), World(compute)
-    network, projection = _segmenter(settings), PairedProjection(compute.place_frozen(build_projector(Ssdp())), True)
-    weights = torch.ones(CLASSES, device=compute.device)
-    trainer = Trainer(SegmenterObjective(network, settings, world, projection, weights, warmup_steps=0), world, seed=0)
-    samples = training_samples(2, CROP, network.trunk.low_stride)
-    return lambda: trainer.step(collate(samples(), compute), 1000)
 
 
 def _loss_inputs(device: torch.device) -> tuple[torch.Tensor, np.ndarray, torch.Tensor, torch.Tensor]:
@@ -173,39 +148,48 @@ def fast_samples(compute: Compute) -> Work:
 CASES = {
     **{
         f"frame-{name}": Case(
-            f"Project and segment 1024×512, {name}", partial(plain_frame, name), partial(fast_frame, name, Ssdp())
+            f"Project and segment 1024×512, {name}",
+            partial(plain_frame, name),
+            partial(untrained.frame, _paper(name)),
+            target=3,
         )
         for name in PAPER_BACKBONES
     },
     "frame-lite": Case(
         "The same with the lite projector, mobilenetv2",
         partial(plain_frame, "mobilenetv2"),
-        partial(fast_frame, "mobilenetv2", Ssdp(arch="lite", width=16, blocks=2)),
+        partial(untrained.frame, _paper("mobilenetv2", arch="lite", width=16, blocks=2)),
+        target=15,
     ),
     **{
-        f"step-{name}": Case(f"Training step, 2×768×768, {name}", partial(plain_step, name), partial(fast_step, name))
+        f"step-{name}": Case(
+            f"Training step, 2×768×768, {name}",
+            partial(plain_step, name),
+            partial(untrained.step, _paper(name)),
+            target=3,
+        )
         for name in PAPER_BACKBONES
     },
-    "contrast": Case("Contrastive losses, 8×256×192×192", plain_contrast, fast_contrast),
-    "adaptation": Case("L_pp on 19,000 pixels", plain_adaptation_loss, fast_adaptation_loss),
-    "samples": Case(f"{SAMPLES_PER_CALL} GTAV-size training samples, one core", plain_samples, fast_samples),
-    "streets-step": Case("`streets` training step", small_models.plain_step, partial(small_models.step, False)),
+    "contrast": Case("Contrastive losses, 8×256×192×192", plain_contrast, fast_contrast, target=25),
+    "adaptation": Case("L_pp on 19,000 pixels", plain_adaptation_loss, fast_adaptation_loss, target=8),
+    "samples": Case(f"{SAMPLES_PER_CALL} GTAV-size training samples, one core", plain_samples, fast_samples, target=10),
+    "streets-step": Case("`streets` training step", small_models.plain_step, partial(untrained.step, STREETS)),
     "streets-compile": Case(
         "The same, without and with `runtime.compile`",
-        lambda device: small_models.step(False, Compute(device)),
-        partial(small_models.step, True),
+        lambda device: untrained.step(STREETS, Compute(device)),
+        partial(untrained.step, STREETS, compile=True),
         is_plain_tuned=True,
     ),
     "streets-frame": Case(
         "`streets`, 1024×512 without flip: its export in onnxruntime, and `dpcl`",
         partial(small_models.exported_frame, None, False),
-        small_models.frame,
+        partial(untrained.frame, STREETS),
         is_plain_tuned=True,
     ),
     "streets-int8": Case(
         "The same in onnxruntime at a fixed size: float32, and `--int8`",
-        partial(small_models.exported_frame, small_models.FRAME, False),
-        partial(small_models.exported_frame, small_models.FRAME, True),
+        partial(small_models.exported_frame, FRAME, False),
+        partial(small_models.exported_frame, FRAME, True),
         is_plain_tuned=True,
     ),
 }

@@ -75,14 +75,10 @@ def many_frames(space: Workspace) -> Iterator[Row]:
 
 
 def large_photo(space: Workspace) -> Iterator[Row]:
-    space.train(
-        "--backbone", "shufflenetv2", "--set", "ssdp.blocks=1"
-    )  # more blocks take more time, and no more memory
+    space.train("--set", "ssdp.blocks=2")  # more blocks take more time, and no more memory
     Image.fromarray(street_scene(0, (4000, 6000))[0]).save(space.folder / "photo.jpg")
-    yield (
-        "predict, one 6000×4000 photo, shufflenetv2, paper projector of one block",
-        *space.dpcl("predict", "photo.jpg"),
-    )
+    yield "predict, one 6000×4000 photo, resnet50, projector of two blocks", *space.dpcl("predict", "photo.jpg")
+    yield "project, the same", *space.dpcl("project", "photo.jpg")
 
 
 def deploying(space: Workspace) -> Iterator[Row]:

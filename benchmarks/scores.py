@@ -48,7 +48,8 @@ def score(run: Path, benchmark: Benchmark, minutes: float | None, options: list[
     """By target. With `minutes`, under `auto`, and for the sources too."""
     scores, recipe = {}, ("auto", "--minutes", minutes) if minutes else (benchmark.recipe,)
     for source, targets in benchmark.targets_by_source.items():
-        task = ("--recipe", *recipe, "--source", source, "--targets", ",".join(targets + [source] * bool(minutes)))
+        scored = [*targets, source] if minutes else targets
+        task = ("--recipe", *recipe, "--source", source, "--targets", ",".join(scored))
         for name, result in dpcl(run, "run", *task, *options)["targets"].items():
             scores[name] = result["iou"][benchmark.scored_class] if benchmark.scored_class else result["miou"]
     return scores

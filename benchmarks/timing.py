@@ -24,7 +24,7 @@ from dpcl_cli.engine.hardware.compute import Compute
 SHORT_SECONDS, COLD_SECONDS, CASE_SECONDS = 15, 40, 40
 
 
-class Timing(NamedTuple):
+class Comparison(NamedTuple):
     plain: float
     fast: float
     ratio: float
@@ -38,15 +38,14 @@ def gigabytes_of(usage: resource.struct_rusage) -> float:
     return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def time_case(name: str, runtime: Runtime, repeats: int) -> Timing:
+def time_case(name: str, runtime: Runtime, repeats: int) -> Comparison:
     """A case whose turn is short gets all `repeats`. Of a longer one, as many are taken as fit in CASE_SECONDS."""
     with ExitStack() as stack:
         sides = []
         for is_fast in (False, True):
             is_tuned = is_fast or CASES[name].is_plain_tuned
-            os.environ["THP_MEM_ALLOC_ENABLE"] = str(
-                int(is_tuned)
-            )  # torch reads it while the child imports this module
+            # torch reads it while the child imports this module.
+            os.environ["THP_MEM_ALLOC_ENABLE"] = "1" if is_tuned else "0"
             sides.append(stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))))
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             sides[-1].submit(_set_up, name, is_fast, is_tuned, runtime, folder).result()
@@ -62,7 +61,7 @@ def time_case(name: str, runtime: Runtime, repeats: int) -> Timing:
             turns.append(turn())
         peaks = [side.submit(_peak).result() for side in sides]
     plain, fast = map(statistics.median, zip(*turns, strict=True))
-    return Timing(plain, fast, statistics.median(one / other for one, other in turns), len(turns), peaks)
+    return Comparison(plain, fast, statistics.median(one / other for one, other in turns), len(turns), peaks)
 
 
 _side = SimpleNamespace()  # of a child process
