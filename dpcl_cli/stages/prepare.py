@@ -59,7 +59,10 @@ def prepare(
 
 
 def _prepare(run: Run, cures: Cures, workers: int, demo: Command | None = None) -> dict[str, Any]:
-    """Find, pair, read, decide, write. After a refusal the steps go on with its cure, but stop short of writing."""
+    """Find, pair, read, decide, write. After a refusal the steps go on with its cure, but stop short of writing.
+
+    `demo` is the command that generated the files, and is then the one that the dataset remembers.
+    """
 
     def find_and_pair(command: Command) -> tuple[Export, Pairing, Findings]:
         findings = Findings()
@@ -79,7 +82,8 @@ def _prepare(run: Run, cures: Cures, workers: int, demo: Command | None = None) 
         decision = decide(export, pairing, scans, findings)
         if cures.refusals:
             raise cures.refusals[-1]
-        again = demo or replace(cures.command, name=None if name == export.kind != "folder" else name)
+        is_named_by_kind = export.kind != "folder" and name == export.kind
+        again = demo or replace(cures.command, name=None if is_named_by_kind else name)
         summary = write(again, export, pairing, decision, folder, findings)
     return {
         **{key: summary[key] for key in ("name", "kind", "format")},

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from dpcl_cli.data.annotations.patterns import Part, folder_of, match
 from dpcl_cli.data.command import Refusal
@@ -11,6 +12,13 @@ from dpcl_cli.data.files.folders import plain_name
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 
 VOTERS = 50
+
+
+class _Heads(NamedTuple):
+    """What stands before the steps that a written name and a file's path both end with."""
+
+    written: str
+    found: str
 
 
 class ImageSearch:
@@ -30,14 +38,14 @@ class ImageSearch:
             voters[name.rpartition("/")[2]].append(name)
         votes = Counter(_heads(name, path) for path in self._paths for name in voters.get(path.rpartition("/")[2], ()))
 
-        def merit(heads: tuple[str, str]) -> tuple[bool | int, ...]:
-            words = re.findall("[a-z]+", heads[1].lower())
+        def merit(heads: _Heads) -> tuple[bool | int, ...]:
+            words = re.findall("[a-z]+", heads.found.lower())
             splits = {SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES}
-            is_beside = folder_of(file) == (heads[1].rstrip("/") or ".")
-            has_tag = Path(file).stem.rpartition("_")[2] in heads[1].split("/")
+            is_beside = folder_of(file) == (heads.found.rstrip("/") or ".")
+            has_tag = Path(file).stem.rpartition("_")[2] in heads.found.split("/")
             return (
                 not split or splits <= {split},
-                not heads[0],
+                not heads.written,
                 split in splits,
                 2 * votes[heads] >= max(votes.values()),
                 has_tag,
@@ -46,16 +54,15 @@ class ImageSearch:
                 "images" in words,
             )
 
-        best, *others = sorted(votes, key=merit, reverse=True) or [("", "")]
-        if others and merit(others[0]) == merit(best) and others[0][0] == best[0]:
-            cause = f"The images of {file} could be those in {best[1] or './'} or in {others[0][1] or './'}."
-            raise Refusal(cause, "Name their folder", images=best[1] or "*.*")
-        return [self._paths.get(best[1] + name.removeprefix(best[0])) for name in names]
+        best, *others = sorted(votes, key=merit, reverse=True) or [_Heads("", "")]
+        if others and merit(others[0]) == merit(best) and others[0].written == best.written:
+            cause = f"The images of {file} could be those in {best.found or './'} or in {others[0].found or './'}."
+            raise Refusal(cause, "Name their folder", images=best.found or "*.*")
+        return [self._paths.get(best.found + name.removeprefix(best.written)) for name in names]
 
 
-def _heads(written: str, path: str) -> tuple[str, str]:
-    """What stands before the steps that the two end with."""
+def _heads(written: str, path: str) -> _Heads:
     first, second = written.split("/"), path.split("/")
     while first and second and first[-1] == second[-1]:
         first, second = first[:-1], second[:-1]
-    return "".join(f"{step}/" for step in first), "".join(f"{step}/" for step in second)
+    return _Heads("".join(f"{step}/" for step in first), "".join(f"{step}/" for step in second))

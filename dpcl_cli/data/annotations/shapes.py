@@ -58,7 +58,9 @@ def _length(compressed: Any) -> int:
         if not 0 <= bits < 64 or shift > 35:
             return -1
         if not bits & 32:
-            counts.append(value - (bool(bits & 16) << shift) + (counts[-2] if len(counts) > 2 else 0))
+            if bits & 16:  # the sign
+                value -= 1 << shift
+            counts.append(value + counts[-2] if len(counts) > 2 else value)
             value = shift = 0
     return sum(counts) if not shift and min(counts, default=0) >= 0 else -1
 

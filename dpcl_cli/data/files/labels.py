@@ -129,7 +129,8 @@ def moments(pixels: np.ndarray) -> np.ndarray:
 def is_blurred(pixels: np.ndarray) -> bool:
     """Interpolation and JPEG leave single pixels on edges whose value lies between those on either side."""
     starts, lengths = _runs(pixels)
-    steps = np.sign(np.diff(pixels.ravel()[starts].astype(np.int64))) * (starts[1:] % pixels.shape[1] > 0)
+    steps = np.sign(np.diff(pixels.ravel()[starts].astype(np.int64)))
+    steps[starts[1:] % pixels.shape[1] == 0] = 0  # the start of a row is no edge
     blends = np.count_nonzero((steps[1:] * steps[:-1] > 0) & (lengths[1:-1] == 1))
     return 2 * len(starts) < pixels.size and bool(blends >= max(MIN_BLENDS, BLURRED_SHARE * np.count_nonzero(steps)))
 

@@ -1,5 +1,6 @@
 """Videos: the frames of any that FFmpeg reads, and an MP4 that browsers play."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
@@ -17,7 +18,10 @@ from dpcl_cli.runs.files import atomic_path
 MAX_SIDE = 8192
 DEFAULT_RATE = Fraction(25)
 MAX_GAP_SECONDS = 10
-BT709, TS_DISCONT = 1, 0x200  # FFmpeg's
+BT709, LIMITED_RANGE, TS_DISCONT = 1, 1, 0x200  # FFmpeg's
+# EXIF orientations, by which of the display matrix's two large entries are negative.
+_UPRIGHT = {(False, False): 1, (True, False): 2, (True, True): 3, (False, True): 4}
+_SIDEWAYS = {(False, False): 5, (True, False): 6, (True, True): 7, (False, True): 8}
 # A playlist under a video's name could otherwise have FFmpeg open other files, or addresses.
 ONLY_THIS_FILE = {"protocol_whitelist": "none"}
 
@@ -121,8 +125,8 @@ def _orientation(frame: av.VideoFrame) -> int:
         return 1
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
     if abs(a) >= abs(b):
-        return ((1, 4), (2, 3))[a < 0][d < 0]
-    return ((5, 8), (6, 7))[c < 0][b < 0]
+        return _UPRIGHT[a < 0, d < 0]
+    return _SIDEWAYS[c < 0, b < 0]
 
 
 @contextmanager
@@ -168,7 +172,7 @@ class VideoWriter:
         even[: len(pixels), : pixels.shape[1]] = pixels
         self._stream = self._stream or self._begin(*even.shape[:2])
         frame = av.VideoFrame.from_ndarray(even, "rgb24").reformat(
-            format="yuv420p", dst_colorspace=BT709, dst_color_range=1
+            format="yuv420p", dst_colorspace=BT709, dst_color_range=LIMITED_RANGE
         )
         frame.time_base = tick = self._stream.codec_context.time_base
         frame.pts = self._last_tick = max(round(time / tick), self._last_tick + 1)
@@ -191,7 +195,7 @@ class VideoWriter:
         codec = stream.codec_context
         # Ticks that divide a regular frame's time, and are fine enough for an irregular one's.
         per_second = max(self._source.rate.limit_denominator(1001).numerator, 1)
-        codec.time_base = Fraction(1, per_second * -(-10_000 // per_second))
+        codec.time_base = Fraction(1, per_second * math.ceil(10_000 / per_second))
         codec.sample_aspect_ratio = self._source.pixel_aspect
         codec.colorspace = codec.color_primaries = codec.color_trc = BT709
         return stream

@@ -1,5 +1,6 @@
 """Values that no one painted: the blends that interpolation and JPEG leave, and a few stray greys."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -13,6 +14,7 @@ from dpcl_cli.data.steps.decide.tally import Tally
 
 RARE_SHARE = 1e-3
 FAR, NEAR = 32, 8  # grey levels
+MAX_COMPARED = 4096  # symbols, each with each
 
 
 def stray_symbols(tally: Tally, snap: bool) -> set[Symbol]:
@@ -22,18 +24,25 @@ def stray_symbols(tally: Tally, snap: bool) -> set[Symbol]:
     )
     common = [each for each in painted if pixels[each] >= RARE_SHARE * pixels.total()]
     by_value = all(value is not None for value, _ in common)
-    if is_blurred and common and _distances(common, common, by_value).max() > 2 * FAR and len(common) <= 4096:
-        # JPEG shifts whole blocks by a level or two.
-        near, counts = _distances(common, common, by_value) <= NEAR, np.array([pixels[each] for each in common])
-        shadowed = (near & (counts > 10 * counts[:, None])).any(1) & (len(common) - near.sum(1) > 0)
-        is_few = len(common) - shadowed.sum() <= 256 // FAR or not by_value
-        common = [each for each, is_shadow in zip(common, shadowed, strict=True) if not (is_shadow and is_few)]
+    if is_blurred and 0 < len(common) <= MAX_COMPARED:
+        common = _without_shadows(common, pixels, by_value)
     values = [value or 0 for value, _ in common[:16]]
     if snap or (len(common) > 1 and by_value and min(abs(a - b) for a, b in combinations(values, 2)) >= FAR):
         painted = common
     if len(painted) == 1 and is_blurred and len(pixels) > 1:  # the other class is too thin to be solid anywhere
         painted = [*painted, list(pixels)[int(_distances(list(pixels), painted, False).argmax())]]
     return set(pixels) - set(painted) if painted else set()
+
+
+def _without_shadows(symbols: list[Symbol], pixels: Counter[Symbol], by_value: bool) -> list[Symbol]:
+    """JPEG shifts whole blocks by a level or two, which leaves a value close to one that is far commoner."""
+    distances, counts = _distances(symbols, symbols, by_value), np.array([pixels[each] for each in symbols])
+    near = distances <= NEAR
+    is_shadow = (near & (counts > 10 * counts[:, None])).any(1) & ~near.all(1)
+    others = [symbol for symbol, shadow in zip(symbols, is_shadow, strict=True) if not shadow]
+    # Many numbers, or numbers that all lie close together, are ids and not grey levels.
+    are_ids = distances.max() <= 2 * FAR or (by_value and len(others) > 256 // FAR)
+    return symbols if are_ids else others
 
 
 def snapped(encoding: Encoding, strays: Collection[Symbol], tally: Tally) -> Encoding:

@@ -162,35 +162,36 @@ def _with_public_labels(images: list[_File], export: Export, layout: Layout, fin
     return kept
 
 
-def _is(file: _File, *extensions: str) -> bool:
+def _has_extension(file: _File, *extensions: str) -> bool:
     return file.path.lower().endswith(extensions)
 
 
 def _match(images: list[_File], labels: list[_File], layout: Layout, findings: Findings) -> Iterator[Pair]:
     by_split = all(any(file.split for file in files) for files in (images, labels))
     # Of two files of one name the first is kept, so the formats that may be unusable go last.
-    labels = sorted(labels, key=lambda file: (not _is(file, ".png"), _is(file, ".jpg", ".jpeg", *HEIF_SUFFIXES)))
-    images = sorted(images, key=lambda file: _is(file, *HEIF_SUFFIXES))
+    lossy = (".jpg", ".jpeg", *HEIF_SUFFIXES)
+    labels = sorted(labels, key=lambda file: (not _has_extension(file, ".png"), _has_extension(file, *lossy)))
+    images = sorted(images, key=lambda file: _has_extension(file, *HEIF_SUFFIXES))
 
-    def keyed(files: list[_File], others: list[_File]) -> dict[tuple[str | None, str, str], _File]:
+    def frame(file: _File) -> tuple[str | None, str]:
+        return file.split if by_split else None, file.name
+
+    # The two trees may differ, as with flat labels. A name alone then decides, if it is the only one on its side.
+    repeated = set()
+    for files in (images, labels):
+        distinct = {(file.split, file.within, file.name): file for file in files}.values()
+        repeated |= {each for each, count in Counter(map(frame, distinct)).items() if count > 1}
+    both_vary = all(any(file.origin for file in files) for files in (images, labels))
+
+    def keyed(files: list[_File], others: list[_File]) -> dict[object, _File]:
         other_folders = {file.within for file in others}
-        table: dict[tuple[str | None, str, str], _File] = {}
+        table: dict[object, _File] = {}
         for file in files:
-            key = (file.split if by_split else None, "/" if is_free(file, other_folders) else file.within, file.name)
+            needs_folder = both_vary or frame(file) in repeated or file.within in other_folders
+            key = frame(file), file.within if needs_folder else None
             if table.setdefault(key, file) is not file:
                 findings.skip(file.path, f"{table[key].path} has the same name")
         return table
-
-    # The two trees may differ, as with flat labels. A name alone then decides, if it is the only one on its side.
-    places = [
-        Counter((s if by_split else None, n) for s, _, n in {(f.split, f.within, f.name) for f in files})
-        for files in (images, labels)
-    ]
-    both_vary = all(any(file.origin for file in files) for files in (images, labels))
-
-    def is_free(file: _File, other_folders: set[str]) -> bool:
-        is_single = all(counts[file.split if by_split else None, file.name] <= 1 for counts in places)
-        return is_single and not both_vary and file.within not in other_folders
 
     unmatched, crossed = keyed(labels, images), []
     for key, image in keyed(images, labels).items():
