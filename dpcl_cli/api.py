@@ -15,19 +15,19 @@ from dpcl_cli.recipes import checked_keys
 from dpcl_cli.runs.run import Run as RunDirectory
 from dpcl_cli.runs.versions import finished_versions
 from dpcl_cli.settings.precedence import resolve
-from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
-from dpcl_cli.stages.model import choose_model
+from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
+from dpcl_cli.stages.model import choose_ensemble
 
 
 class Model:
-    """A segmenter with its projector and style centres. Get one from `Run.model`.
+    """A segmenter with its projector and style centres, or an average of several. Get one from `Run.model`.
 
     An image is a PIL image, or an H×W×3 RGB array (or grey, or with alpha) of bytes, 16-bit values or floats in [0, 1].
     A model that stretches deep images takes numbers of any range.
     """
 
-    def __init__(self, trained: TrainedModel) -> None:
-        self._context, self._predictor, self._depth = trained.context, trained.predictor(), trained.depth
+    def __init__(self, trained: TrainedEnsemble) -> None:
+        self._context, self._ensemble, self._depth = trained.context, trained.load(), trained.depth
         self.classes: tuple[str, ...] = tuple(trained.classes)
         """Class names; a class's id is its position."""
         self.colors: np.ndarray = trained.palette.colors
@@ -36,11 +36,14 @@ class Model:
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
         settings = self._context.with_overrides({"tta.mode": tta} if tta else {}).settings
-        return self._predictor.segment([to_rgb(image, self._depth)], settings.tta)[0]
+        return self._ensemble.segment([to_rgb(image, self._depth)], settings.tta)[0]
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
-        """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is."""
-        return to_pixels(self._predictor.projection(to_rgb(image, self._depth)))[0]
+        """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is.
+
+        An average projects as its oldest member does.
+        """
+        return to_pixels(self._ensemble.members[0].predictor.projection(to_rgb(image, self._depth)))[0]
 
 
 class Run:
@@ -55,9 +58,12 @@ class Run:
         return [version.name for version in finished_versions(self._directory, "seg")]
 
     def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:
-        """The segmenter `seg`, or the newest. `settings` are those of `--set`, such as {"runtime.device": "cpu"}."""
+        """The segmenter `seg`, or the newest; "v1+v2" averages several.
+
+        `settings` are those of `--set`, such as {"runtime.device": "cpu"}.
+        """
         overrides = checked_keys(dict(settings or {}), "settings")
-        return Model(choose_model(resolve(self._directory, overrides=overrides), None if seg is None else str(seg)))
+        return Model(choose_ensemble(resolve(self._directory, overrides=overrides), None if seg is None else str(seg)))
 
 
 def open_run(path: str | PathLike[str]) -> Run:

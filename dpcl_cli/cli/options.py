@@ -45,6 +45,10 @@ Weights = Annotated[str | None, option("--weights", "FILE|imagenet|none", "The b
 Ssdp = Annotated[str | None, option("--ssdp", "VERSION", "The projector, as v2 or OTHER_RUN:v2. Default: the newest.")]
 SsdpOrNone = Annotated[str | None, option("--ssdp", "VERSION|none", "The projector, as v2 or OTHER_RUN:v2, or none.")]
 Seg = Annotated[str | None, option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2. Default: the newest.")]
+Segs = Annotated[
+    str | None,
+    option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2, or an average, as v1+v2. Default: the newest."),
+]
 Styles = Annotated[str | None, option("--styles", "VERSION", "The style centres. Default: the projector's newest.")]
 Targets = Annotated[str | None, option("--targets", "A,B", "Prepared datasets to score.")]
 Tta = Annotated[str | None, option("--tta", "none|c|e|c+e|tent", "Test-time adaptation.")]

@@ -8,7 +8,7 @@ from typing import Any
 from dpcl_cli.method.metrics import mean_of_known
 from dpcl_cli.runs.files import read_json, write_json, write_text
 from dpcl_cli.runs.versions import RESULTS, Version
-from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
 from dpcl_cli.stages.choosing.target_datasets import Selection, targets_of
 from dpcl_cli.stages.scoring import SCORING_KEYS
 from dpcl_cli.stages.scoring.paper_scores import published_scores
@@ -18,28 +18,27 @@ from dpcl_cli.stages.versions.producing import Outcome, produce
 NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
 
 
-def evaluate(model: TrainedModel) -> dict[str, Any]:
+def evaluate(model: TrainedEnsemble) -> dict[str, Any]:
     context, world, tta = model.context, model.context.world, model.context.settings.tta
     selections, inputs = targets_of(model)
 
     def work(version: Version) -> Outcome:
-        predictor = model.predictor()
+        ensemble = model.load()
         targets = {}
         for selection in selections:
-            tally = tally_target(predictor, *selection, [tta], world, version.path)
+            tally = tally_target(ensemble, *selection, [tta], world, version.path)
             targets[selection.target.dataset.name] = _describe(selection, tally)
+        (first, *others), datasets = model.members, [target.dataset for target, _ in selections]
         results = {
-            "seg": model.segmenter.name,
+            "seg": model.name,
             "protocol": context.settings.protocol,
             "tta": tta.mode,
             "classes": model.classes,
             "colors": model.palette.colors.tolist(),
-            "demo": any(target.dataset.kind == "demo" for target, _ in selections),
+            "demo": any(dataset.kind == "demo" for dataset in datasets),
             "targets": targets,
             "mean_miou": fmean(scores["miou"] for scores in targets.values()),
-            "paper": published_scores(
-                context, model.segmenter, model.styles, [target.dataset for target, _ in selections]
-            ),
+            "paper": None if others else published_scores(context, first.segmenter, first.styles, datasets),
         }
         world.on_main(lambda: write_json(version.path / RESULTS, results))
         world.on_main(lambda: write_text(version.path / "results.csv", _as_csv(results)))
@@ -50,7 +49,7 @@ def evaluate(model: TrainedModel) -> dict[str, Any]:
         return Outcome({**summary, "protocol": results["protocol"]}, (RESULTS,))
 
     adaptation = () if tta.mode == "none" else ("tta.", "seed")
-    identity = context.differences(*SCORING_KEYS, "runtime.precision", *adaptation)
+    identity = model.differences(*SCORING_KEYS, "runtime.precision", *adaptation)
     version = produce(context, "eval", {**identity, "evaluate.protocol": context.settings.protocol}, inputs, work)
     return {"version": version.name, "path": str(version.path), **read_json(version.file(RESULTS))}
 

@@ -4,6 +4,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import for_model
+from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble, averaged, member_names
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, find_segmenter
 from dpcl_cli.stages.cluster_styles import choose_styles
 from dpcl_cli.stages.source import check_targets_before_training
@@ -14,6 +15,8 @@ def choose_model(
     context: Context, seg: str | None = None, styles: str | None = None, train: bool = False
 ) -> TrainedModel:
     """If the run has no segmenter, `train` one or refuse."""
+    if seg and len(member_names(seg)) > 1:
+        raise DpclError(f"This command takes one segmenter, and cannot average '{seg}'. Give --seg one version.")
     segmenter = find_segmenter(context, seg)
     if segmenter is None:
         if not train:
@@ -27,7 +30,19 @@ def choose_model(
     return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles))
 
 
-def model_to_score(context: Context, seg: str | None, styles: str | None) -> TrainedModel:
-    if find_segmenter(context, seg) is None:
+def choose_ensemble(
+    context: Context, seg: str | None = None, styles: str | None = None, train: bool = False
+) -> TrainedEnsemble:
+    """As `choose_model`, but `seg` may name several segmenters, as in "v1+v2"."""
+    names = member_names(seg) if seg else []
+    if len(names) < 2:
+        return TrainedEnsemble([choose_model(context, seg and names[0], styles, train)])
+    if styles is not None:
+        raise DpclError("--styles goes with one segmenter. In an average each takes its own centres, so leave it out.")
+    return averaged([choose_model(context, name) for name in names])
+
+
+def model_to_score(context: Context, seg: str | None, styles: str | None) -> TrainedEnsemble:
+    if not seg and find_segmenter(context, None) is None:
         check_targets_before_training(context)
-    return choose_model(context, seg, styles, train=True)
+    return choose_ensemble(context, seg, styles, train=True)

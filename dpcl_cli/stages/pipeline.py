@@ -5,6 +5,7 @@ from typing import Any
 
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import for_model
+from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
 from dpcl_cli.stages.evaluate import evaluate
 from dpcl_cli.stages.source import check_targets_before_training
@@ -17,6 +18,6 @@ def run_pipeline(context: Context) -> dict[str, Any]:
     check_targets_before_training(context)
     segmenter, styles = train_seg(context)
     model = TrainedModel(for_model(context, segmenter), segmenter, styles)
-    results = evaluate(model)
+    results = evaluate(TrainedEnsemble([model]))
     versions = {stage: reference["version"] for stage, reference in model.inputs.items()}
     return {**results, "versions": {**versions, "eval": results["version"]}}

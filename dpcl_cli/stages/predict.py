@@ -24,7 +24,7 @@ from dpcl_cli.stages.media.image_jobs import (
     unwritten,
 )
 from dpcl_cli.stages.media.video_jobs import segment_video
-from dpcl_cli.stages.model import choose_model
+from dpcl_cli.stages.model import choose_ensemble
 
 
 def predict(
@@ -40,11 +40,11 @@ def predict(
 ) -> dict[str, Any]:
     of_videos = {"overlay": ".overlay.mp4"} | ({"output": ".frames"} if frame_labels else {})
     jobs = list_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"}, of_videos)
-    model = choose_model(context, seg, styles)
+    model = choose_ensemble(context, seg, styles)
     ids = _label_ids(model.classes) if label_ids else np.arange(len(model.classes), dtype=np.uint8)
     palette = np.zeros((int(ids.max()) + 1, 3), np.uint8)
     palette[ids] = model.palette.colors
-    predictor, tta, eval_height = model.predictor(), model.context.settings.tta, eval_height_finder(context.run)
+    ensemble, tta, eval_height = model.load(), model.context.settings.tta, eval_height_finder(context.run)
 
     def write_classes(path: Path, classes: np.ndarray) -> None:
         write_label(path, ids[classes], palette)
@@ -54,11 +54,11 @@ def predict(
         write_picture(job.outputs["overlay"], overlay(pixels, classes, model.palette))
 
     def process(batch: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
-        maps = predictor.segment(images, tta, eval_height(batch[0].input))
+        maps = ensemble.segment(images, tta, eval_height(batch[0].input))
         return [partial(write, *each) for each in zip(batch, images, maps, strict=True)]
 
     def batch_size(job: ImageJob, size: tuple[int, ...]) -> int:
-        return predictor.batch_size(size, [tta], eval_height(job.input))
+        return ensemble.batch_size(size, [tta], eval_height(job.input))
 
     stills = [job for job in jobs if not is_video(job.input)]
     results = (
@@ -67,7 +67,7 @@ def predict(
     videos = []
     for job in (job for job in jobs if is_video(job.input)):
         try:
-            videos.append(segment_video(job, predictor, tta, model.palette, every, write_classes))
+            videos.append(segment_video(job, ensemble, tta, model.palette, every, write_classes))
         except UnusableFile as error:
             results["failed"].append(skipped(job, str(error)))
         except OSError as error:
@@ -76,7 +76,7 @@ def predict(
             message = f"Stopped. Finished results are intact, but {job.input} would start again from its first frame."
             raise Stopped(message, getattr(stop, "signal_number", signal.SIGINT)) from None
     legend = dict(zip(model.classes, ids.tolist(), strict=True))
-    return {"seg": model.segmenter.name, "class_ids": legend, **results, "videos": videos}
+    return {"seg": model.name, "class_ids": legend, **results, "videos": videos}
 
 
 def _label_ids(classes: Sequence[str]) -> np.ndarray:

@@ -42,4 +42,4 @@ def open_source(context: Context, with_val: bool = False) -> Dataset:
 
 def check_targets_before_training(context: Context) -> list[Selection]:
     source = open_source(context, with_val=True)
-    return select_targets(context, source.palette, source.depth, source.name, source.held_out)
+    return select_targets(context, source.palette, source.depth, [(source.name, source.held_out)])

@@ -6,6 +6,7 @@ import numpy as np
 
 from dpcl_cli.config import Tta
 from dpcl_cli.data.prepared.dataset import Dataset, evenly_spread
+from dpcl_cli.engine.inference.ensemble import Ensemble, Member
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
 from dpcl_cli.engine.training.metrics_log import Row
@@ -76,7 +77,7 @@ def _validate(
     predictor = Predictor(projection, network, as_trained, context.settings.seed)
     target = Target(source, source.palette, source.depth, "paper")
     confusion, rows = np.zeros((len(source.classes),) * 2, np.int64), []
-    for index, score in enumerate(score_frames(predictor, target, frames, [Tta()], context.world)):
+    for index, score in enumerate(score_frames(Ensemble([Member(predictor)]), target, frames, [Tta()], context.world)):
         confusion += score.confusions[0]
         if index % -(-len(frames) // PICTURED_SAMPLES) == 0:
             rows.append(score.panels)

@@ -16,7 +16,7 @@ from dpcl_cli.runs.versions import RESULTS, Version
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.target_datasets import targets_of
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, eval_height_finder, list_jobs, process_jobs
-from dpcl_cli.stages.model import choose_model, model_to_score
+from dpcl_cli.stages.model import choose_ensemble, model_to_score
 from dpcl_cli.stages.scoring import SCORING_KEYS
 from dpcl_cli.stages.scoring.target_tally import tally_target
 from dpcl_cli.stages.versions.producing import Outcome, produce
@@ -37,15 +37,16 @@ def adapt_images(
     if len(modes) > 1:
         raise DpclError("Images are adapted in one mode at a time. Give one --mode, or compare them with --targets.")
     jobs = list_jobs(paths, out, {"output": ".after.png", "before": ".before.png", "comparison": ".adaptation.jpg"})
-    model = choose_model(context, seg, styles, train=True)
+    model = choose_ensemble(context, seg, styles, train=True)
     tta, palette = model.context.settings.tta, model.palette
     tta = tta.model_copy(update={"mode": modes[0] if modes else tta.mode.replace("none", "c")})
-    predictor, eval_height = model.predictor(), eval_height_finder(context.run)
+    ensemble, eval_height = model.load(), eval_height_finder(context.run)
 
     def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         (job,), (pixels,) = jobs, images
-        image = predictor.project(images, eval_height(job.input))
-        before, after = (label[0].cpu().numpy() for label in predictor.classify(image, pixels.shape[:2], [Tta(), tta]))
+        views = ensemble.project(images, eval_height(job.input))
+        by_variant = ensemble.probabilities(views, pixels.shape[:2], [Tta(), tta])
+        before, after = (each.argmax()[0].cpu().numpy() for each in by_variant)
 
         def write() -> dict[str, Any]:
             write_label(job.outputs["before"], before, palette.colors)
@@ -59,7 +60,7 @@ def adapt_images(
         return [write]
 
     results = process_jobs("tta", jobs, model.depth, process)
-    return {"seg": model.segmenter.name, "mode": tta.mode, "steps": tta.steps, **results}
+    return {"seg": model.name, "mode": tta.mode, "steps": tta.steps, **results}
 
 
 def compare_modes(context: Context, modes: list[str], seg: str | None, styles: str | None) -> dict[str, Any]:
@@ -71,10 +72,10 @@ def compare_modes(context: Context, modes: list[str], seg: str | None, styles: s
     variants = [tta.model_copy(update={"mode": mode, "steps": steps}) for mode, steps in cases]
 
     def work(version: Version) -> Outcome:
-        predictor = model.predictor()
+        ensemble = model.load()
         counted = {}
         for target, frames in selections:
-            tally = tally_target(predictor, target, frames, variants, context.world, version.path)
+            tally = tally_target(ensemble, target, frames, variants, context.world, version.path)
             counted[target.dataset.name] = target, tally.confusions
         rows = []
         for index, (mode, steps) in enumerate(cases):
@@ -82,11 +83,11 @@ def compare_modes(context: Context, modes: list[str], seg: str | None, styles: s
             counts = {name: target.class_count(matrices[index]) for name, (target, matrices) in counted.items()}
             mean = fmean(miou.values())
             rows.append({"mode": mode, "steps": steps, "miou": miou, "mean_miou": mean, "class_count": counts})
-        results = {"seg": model.segmenter.name, "protocol": context.settings.protocol, "results": rows}
+        results = {"seg": model.name, "protocol": context.settings.protocol, "results": rows}
         context.world.on_main(lambda: write_json(version.path / RESULTS, results))
         return Outcome({"mean_miou_by_mode": {row["mode"]: row["mean_miou"] for row in rows}}, (RESULTS,))
 
-    identity = context.differences("tta.", "seed", *SCORING_KEYS, "runtime.precision", without=("tta.mode",))
+    identity = model.differences("tta.", "seed", *SCORING_KEYS, "runtime.precision", without=("tta.mode",))
     version = produce(
         context, "tta", {**identity, "modes": modes, "evaluate.protocol": context.settings.protocol}, inputs, work
     )

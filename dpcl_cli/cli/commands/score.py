@@ -9,7 +9,7 @@ def evaluate(
     shared: Shared,
     targets: options.Targets = None,
     tta: options.Tta = None,
-    seg: options.Seg = None,
+    seg: options.Segs = None,
     styles: options.Styles = None,
     protocol: options.Protocol = None,
     limit: options.Limit = None,

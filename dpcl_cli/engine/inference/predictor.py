@@ -15,7 +15,7 @@ from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
-from dpcl_cli.engine.inference.argmax import upsampled_argmax
+from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
 from dpcl_cli.engine.inference.strips import project_in_strips
 from dpcl_cli.engine.inference.windows import fade, windows
 from dpcl_cli.method.adaptation import adaptation_loss, image_step
@@ -103,7 +103,11 @@ class Predictor:
         return torch.cat(views) if len(views) > 1 else views[0]
 
     def classify(self, image: Tensor, size: tuple[int, ...], variants: Sequence[Tta]) -> Iterator[Tensor]:
-        """N×H×W classes for each variant. Neighbours of one mode with rising step counts share their steps."""
+        """N×H×W classes for each variant."""
+        return (Probabilities([each], size).argmax() for each in self.coarse_maps(image, variants))
+
+    def coarse_maps(self, image: Tensor, variants: Sequence[Tta]) -> Iterator[CoarseMap]:
+        """One for each variant. Neighbours of one mode with rising step counts share their steps."""
         mode, steps_taken = None, 0
         network: Network
         for tta in variants:
@@ -112,7 +116,7 @@ class Predictor:
                 trajectory = self.adapt(image, tta)
             while mode != "none" and steps_taken < tta.steps:
                 (adapted, network), steps_taken = next(trajectory), steps_taken + 1
-            yield upsampled_argmax(self.probabilities(adapted, network), size, self.network.align_corners)
+            yield CoarseMap(self.probabilities(adapted, network), self.network.align_corners)
 
     def adapt(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:
         """The image and the network after each further step."""

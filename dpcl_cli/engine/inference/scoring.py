@@ -18,7 +18,7 @@ from dpcl_cli.data.files.pictures import colorize
 from dpcl_cli.data.prepared.dataset import Dataset, Frame
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.engine.hardware.world import World
-from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.ensemble import Ensemble
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import class_iou, confusion_matrix, mean_of_known
 from dpcl_cli.parallel import batches
@@ -32,7 +32,7 @@ class FrameScore(NamedTuple):
     confusions: np.ndarray
     """One matrix for each variant."""
     panels: list[np.ndarray]
-    """Thumbnails, as in PANEL_TITLES, with the last variant's prediction."""
+    """Thumbnails, as in PANEL_TITLES, with the first member's projection and the last variant's prediction."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _centre_square(array: np.ndarray, fill: int) -> np.ndarray:
 
 
 def score_frames(
-    predictor: Predictor, target: Target, frames: Sequence[Frame], variants: Sequence[Tta], world: World
+    ensemble: Ensemble, target: Target, frames: Sequence[Frame], variants: Sequence[Tta], world: World
 ) -> Iterator[FrameScore]:
     height = target.dataset.eval_height
 
@@ -108,17 +108,16 @@ def score_frames(
         # A label may have another size than its image, which shows only once it is read.
         for alike in batches(pairs, lambda pair: (pair[0].shape, pair[1].shape), lambda _: len(pairs)):
             images, truths = zip(*alike, strict=True)
-            views = predictor.project(images, height)
-            predicted = np.stack(
-                [each.cpu().numpy() for each in predictor.classify(views, truths[0].shape, variants)], 1
-            )
-            scores += [_frame_score(target, *parts) for parts in zip(images, views, predicted, truths, strict=False)]
+            views = ensemble.project(images, height)
+            by_variant = ensemble.probabilities(views, truths[0].shape, variants)
+            predicted = np.stack([each.argmax().cpu().numpy() for each in by_variant], 1)
+            scores += [_frame_score(target, *parts) for parts in zip(images, views[0], predicted, truths, strict=False)]
         return scores
 
     def size(frame: Frame) -> tuple[int, int]:
         return frame.height, frame.width
 
-    groups = batches(frames, size, lambda frame: predictor.batch_size(size(frame), variants, height))
+    groups = batches(frames, size, lambda frame: ensemble.batch_size(size(frame), variants, height))
     return chain.from_iterable(world.map(lambda group: [*map(target.read, group)], score, list(groups)))
 
 

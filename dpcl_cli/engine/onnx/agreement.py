@@ -9,8 +9,8 @@ import torch
 
 from dpcl_cli.data.demo.scenes import Scene
 from dpcl_cli.data.files.images import resize_image
-from dpcl_cli.engine.inference.argmax import upsampled_argmax
 from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
 from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
 
 MIN_AGREEMENT, MIN_HALF_AGREEMENT = 0.999, 0.98
@@ -44,7 +44,8 @@ def check_graph(graph: bytes, predictor: Predictor, sizes: Iterable[tuple[int, i
         pixels = resize_image(np.rint(255 * scene.clip(0, 1)).astype(np.uint8), size)
         classes, probabilities = session.run(OUTPUTS, {INPUT: pixels})
         fused = predictor.probabilities(predictor.project([pixels]), predictor.network)
-        agreement = (classes == upsampled_argmax(fused, size, predictor.network.align_corners)[0].numpy()).mean()
+        likeliest = Probabilities([CoarseMap(fused, predictor.network.align_corners)], size).argmax()
+        agreement = (classes == likeliest[0].numpy()).mean()
         expected = fused[0].numpy()
         moved = np.abs(probabilities - expected).sum(0).mean() / 2 if probabilities.shape == expected.shape else 1
         yield Check(*size, float(agreement), 1 - float(moved))

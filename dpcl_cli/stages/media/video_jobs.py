@@ -12,7 +12,7 @@ from dpcl_cli.config import Tta
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.pictures import blend, is_own_picture, legend
 from dpcl_cli.data.files.videos import VideoFrame, read_video, write_video
-from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.ensemble import Ensemble
 from dpcl_cli.parallel import batches, in_background, read_ahead
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.stages.media.image_jobs import ImageJob
@@ -22,7 +22,7 @@ BATCHES_AHEAD = 2
 
 def segment_video(
     job: ImageJob,
-    predictor: Predictor,
+    ensemble: Ensemble,
     tta: Tta,
     palette: Palette,
     every: int,
@@ -41,7 +41,7 @@ def segment_video(
             write_classes(folder / f"{frame.number:06d}.labels.png", classes)
 
     def batch_size(frame: VideoFrame) -> int:
-        return predictor.batch_size(frame.pixels.shape[:2], [tta])
+        return ensemble.batch_size(frame.pixels.shape[:2], [tta])
 
     count = 0
     with (
@@ -52,7 +52,7 @@ def segment_video(
         in_background() as later,
     ):
         for batch in supply:
-            maps = predictor.segment([frame.pixels for frame in batch], tta)
+            maps = ensemble.segment([frame.pixels for frame in batch], tta)
             later([partial(write, *pair) for pair in zip(batch, maps, strict=True)])
             count += len(batch)
             bar.update(len(batch))

@@ -21,9 +21,14 @@ class Entry:
     result: dict[str, Any]
     scores: dict[str, Any] | None
     """The content of results.json, if the version has one and it is intact."""
-    parent: "Entry | None"
-    """The segmenter that it scores, or else the projector that it builds on."""
+    parents: tuple["Entry", ...]
+    """The segmenters that it scores, or else the projector that it builds on."""
     demo: bool
+
+    @property
+    def parent(self) -> "Entry | None":
+        """The one that it stands under. The scores of an average stand by themselves."""
+        return self.parents[0] if len(self.parents) == 1 else None
 
     @property
     def stage(self) -> str:
@@ -41,7 +46,7 @@ def read_entries(run: Run) -> list[Entry]:
     entries: list[Entry] = []
     for described in status(run, [])["versions"]:
         version = Version(run, described["stage"], int(described["version"].removeprefix("v")))
-        record, parent = version.record, _parent(version, entries)
+        record, parents = version.record, _parents(version, entries)
         scored = RESULTS in record["files"]
         scores = read_json(version.path / RESULTS) if scored and version.is_intact(RESULTS) else None
         state = "damaged" if scored and scores is None else described["state"]
@@ -55,19 +60,18 @@ def read_entries(run: Run) -> list[Entry]:
                 settings=described["settings"],
                 result={} if state == "damaged" else described["result"],
                 scores=scores,
-                parent=parent,
-                demo=on_demo_data or bool(parent and parent.demo),
+                parents=parents,
+                demo=on_demo_data or any(parent.demo for parent in parents),
             )
         )
     return entries
 
 
-def _parent(version: Version, earlier: list[Entry]) -> Entry | None:
+def _parents(version: Version, earlier: list[Entry]) -> tuple[Entry, ...]:
     """Matched by hash too, as a deleted version's number may have gone to another."""
-    inputs = version.record["inputs"]
-    stage = "seg" if "seg" in inputs else "ssdp"
-    candidates = (entry for entry in earlier if entry.stage == stage)
-    return next((entry for entry in candidates if entry.version.reference == inputs.get(stage)), None)
+    stage = "seg" if version.stage in ("eval", "tta") else "ssdp"
+    references = [each for name, each in version.record["inputs"].items() if name.partition(":")[0] == stage]
+    return tuple(entry for entry in earlier if entry.stage == stage and entry.version.reference in references)
 
 
 def differing_settings(entries: list[Entry]) -> list[str]:
@@ -79,7 +83,7 @@ def differing_settings(entries: list[Entry]) -> list[str]:
 
 def newest_of_each_parent(entries: list[Entry], limit: int) -> list[Entry]:
     """Of `entries`, which come newest first, the first `limit` that have different parents."""
-    newest: dict[Entry | None, Entry] = {}
+    newest: dict[tuple[Entry, ...], Entry] = {}
     for entry in entries:
-        newest.setdefault(entry.parent, entry)
+        newest.setdefault(entry.parents, entry)
     return list(newest.values())[:limit]

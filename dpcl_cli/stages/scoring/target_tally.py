@@ -12,7 +12,7 @@ from dpcl_cli.data.files.images import read_image
 from dpcl_cli.data.files.pictures import contact_sheet, write_picture
 from dpcl_cli.data.prepared.dataset import Frame
 from dpcl_cli.engine.hardware.world import World
-from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.ensemble import Ensemble
 from dpcl_cli.engine.inference.scoring import PANEL_TITLES, FrameScore, Target, score_frames
 from dpcl_cli.progress import progress_bar, say
 from dpcl_cli.runs.files import read_json, write_json
@@ -65,7 +65,7 @@ class Tally:
 
 
 def tally_target(
-    predictor: Predictor, target: Target, frames: list[Frame], variants: list[Tta], world: World, folder: Path
+    ensemble: Ensemble, target: Target, frames: list[Frame], variants: list[Tta], world: World, folder: Path
 ) -> Tally:
     """Continues from what an earlier attempt saved in `folder`."""
     name = target.dataset.name
@@ -86,7 +86,7 @@ def tally_target(
 
     try:
         with progress_bar(name, len(frames), "frame", done) as bar:
-            for index, score in enumerate(score_frames(predictor, target, frames[done:], variants, world), done):
+            for index, score in enumerate(score_frames(ensemble, target, frames[done:], variants, world), done):
                 world.on_main(partial(record, index, score))
                 bar.update()
     finally:

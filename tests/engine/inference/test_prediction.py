@@ -6,7 +6,7 @@ from benchmarks.scenes import street_scene
 from dpcl_cli.config import Geometric, Ssdp, Tta
 from dpcl_cli.engine.hardware import cpu_winograd
 from dpcl_cli.engine.hardware.compute import Compute
-from dpcl_cli.engine.inference.argmax import upsampled_argmax
+from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
 from dpcl_cli.engine.inference.windows import windows
 from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
 from tests.engine.builders import SEG, assert_identical, predictor, segmenter, snapshot
@@ -117,9 +117,11 @@ def test_the_upsampled_argmax_is_torchs(count, size, align_corners):
     torch.manual_seed(count)
     probabilities = torch.randn(2, count, 9, 12).softmax(1)
     upsampled = torch.nn.functional.interpolate(probabilities, size, mode="bilinear", align_corners=align_corners)
-    chosen = upsampled.gather(1, upsampled_argmax(probabilities, size, align_corners)[:, None].long())
+    chosen = upsampled.gather(
+        1, Probabilities([CoarseMap(probabilities, align_corners)], size).argmax()[:, None].long()
+    )
     torch.testing.assert_close(chosen, upsampled.amax(1, keepdim=True), rtol=1e-4, atol=0)
-    assert not upsampled_argmax(torch.ones(1, count, 2, 2), size, align_corners).any()
+    assert not Probabilities([CoarseMap(torch.ones(1, count, 2, 2), align_corners)], size).argmax().any()
 
 
 @pytest.mark.parametrize("settings", [{}, {"flip": True, "original_share": 0.3}, {"max_pixels": 4096}])

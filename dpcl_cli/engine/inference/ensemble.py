@@ -1,0 +1,48 @@
+"""One or more predictors as one model, whose probabilities are the mean of theirs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from dpcl_cli.config import Tta
+from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
+
+
+@dataclass(frozen=True)
+class Member:
+    predictor: Predictor
+    tta: Tta = field(default_factory=Tta)
+    """How it adapts. A variant says only in which mode, and for how many steps."""
+    order: list[int] | None = None
+    """Its channel for each of the ensemble's classes, if it has them in another order."""
+
+    def coarse_maps(self, views: Tensor, variants: Sequence[Tta]) -> Iterator[CoarseMap]:
+        own = [self.tta.model_copy(update={"mode": tta.mode, "steps": tta.steps}) for tta in variants]
+        for values, align_corners in self.predictor.coarse_maps(views, own):
+            yield CoarseMap(values[:, self.order] if self.order else values, align_corners)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    members: Sequence[Member]
+
+    def segment(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> np.ndarray:
+        """N×H×W classes, for at most `batch_size` frames of one size."""
+        return next(self.probabilities(self.project(frames, height), frames[0].shape[:2], [tta])).argmax().cpu().numpy()
+
+    def batch_size(self, size: tuple[int, ...], variants: Sequence[Tta], height: int | None = None) -> int:
+        return min(member.predictor.batch_size(size, variants, height) for member in self.members)
+
+    def project(self, frames: Sequence[np.ndarray], height: int | None = None) -> list[Tensor]:
+        """Each member's views."""
+        return [member.predictor.project(frames, height) for member in self.members]
+
+    def probabilities(
+        self, views: Sequence[Tensor], size: tuple[int, ...], variants: Sequence[Tta]
+    ) -> Iterator[Probabilities]:
+        """For each variant."""
+        by_member = (member.coarse_maps(own, variants) for member, own in zip(self.members, views, strict=True))
+        return (Probabilities(maps, size) for maps in zip(*by_member, strict=True))

@@ -1,0 +1,60 @@
+"""From the networks' coarse maps to each pixel's probabilities and class."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dpcl_cli.models.layers import how_many_fit, resize, resize_rows
+
+
+class CoarseMap(NamedTuple):
+    """N×K×h×w probabilities, and how the network that gave them resizes."""
+
+    values: Tensor
+    align_corners: bool
+
+    def planes(self, size: tuple[int, ...], widened_at_once: int) -> Iterator[Tensor]:
+        at_once = how_many_fit(len(self.values) * math.prod(size), self.values.device)
+        for group in self.values.split(widened_at_once, 1):
+            shape = (group.shape[2], size[1])
+            wide = resize(group.contiguous(memory_format=torch.channels_last), shape, self.align_corners).contiguous()
+            yield from (resize_rows(part, size[0], self.align_corners) for part in wide.split(at_once, 1))
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """The mean of one or more maps, each resized bilinearly to `size`. Whole, it could outgrow the memory."""
+
+    maps: Sequence[CoarseMap]
+    size: tuple[int, ...]
+
+    @property
+    def class_count(self) -> int:
+        return self.maps[0].values.shape[1]
+
+    def planes(self) -> Iterator[Tensor]:
+        """N×k×H×W, for a few classes at a time."""
+        share = math.ceil(self.class_count / len(self.maps))  # so that the widened maps do not add up
+        for parts in zip(*(each.planes(self.size, share) for each in self.maps), strict=True):
+            yield reduce(torch.add, parts).div_(len(parts)) if len(parts) > 1 else parts[0]
+
+    def argmax(self) -> Tensor:
+        """The likeliest class, as N×H×W bytes.
+
+        A maximum is many times faster than its index, so each probability carries its class in its last bits. Where two
+        agree in all other bits, the first class wins.
+        """
+        mask = (1 << (self.class_count - 1).bit_length()) - 1
+
+        def best_of_each_part() -> Iterator[Tensor]:
+            classes = torch.arange(self.class_count, dtype=torch.int32, device=self.maps[0].values.device)
+            for part in self.planes():
+                own, classes = classes[: part.shape[1], None, None], classes[part.shape[1] :]
+                yield part.view(torch.int32).bitwise_or(mask).sub_(own).amax(1)
+
+        return (~reduce(torch.maximum, best_of_each_part()) & mask).byte()
