@@ -31,7 +31,7 @@ def dataset(run, root):
 def scanned(monkeypatch):
     """The images that get decoded."""
     images, scan_pair = [], read.scan_pair
-    monkeypatch.setattr(read, "scan_pair", lambda *pair: images.append(pair[1]) or scan_pair(*pair))
+    monkeypatch.setattr(read, "scan_pair", lambda *given: images.append(given[-1].image) or scan_pair(*given))
     return images
 
 
@@ -141,7 +141,7 @@ from dpcl_cli.data.steps import read
 from dpcl_cli.runs.run import Run
 from dpcl_cli.stages.prepare import prepare
 scan_pair = read.scan_pair
-read.scan_pair = lambda *pair: os._exit(9) if "00005" in pair[1] else scan_pair(*pair)
+read.scan_pair = lambda *given: os._exit(9) if "00005" in given[-1].image else scan_pair(*given)
 prepare(Run.at(pathlib.Path(sys.argv[1])), "gtav", pathlib.Path(sys.argv[2]), workers=0)
 """
 

@@ -1,46 +1,65 @@
 """Step 3: one pass over every frame. Shapes are drawn first, so that all that follows sees only masks."""
 
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from dpcl_cli.data.annotations.interface import Export, Pair
+from dpcl_cli.data.annotations.legend import class_finder
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.labels import LOSSY
 from dpcl_cli.data.steps.findings import Findings
-from dpcl_cli.data.steps.read.drawing import as_masks
-from dpcl_cli.data.steps.read.scan import Decoding, Scan, is_in_alpha, scan_pair
+from dpcl_cli.data.steps.read.drawing import draw_label
+from dpcl_cli.data.steps.read.scan import Decoding, is_in_alpha, scan_pair
 from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import progress_bar, say
 
+Result = TypeVar("Result")
+
 
 def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: int, findings: Findings) -> Scans:
     """The scans of the usable pairs. Those that an earlier attempt left in `folder` are not made again."""
-    root, pairs = export.root, as_masks(export, pairs, folder, workers, findings)
+    root = export.root
+
+    def go_through(
+        pairs: list[Pair], work: Callable[[Pair], Result], keep: Callable[[Result], None], title: str, done: int = 0
+    ) -> None:
+        """The workers do the `work`, and its results are kept in order. An unusable file costs only its frame."""
+
+        def attempt(pair: Pair) -> Result | UnusableFile:
+            try:
+                return work(pair)
+            except UnusableFile as fault:
+                return fault
+
+        with (
+            progress_bar(title, done + len(pairs), "frame", done) as bar,
+            closing(prefetch(attempt, pairs, workers)) as results,
+        ):
+            for pair, result in zip(pairs, results, strict=True):
+                if isinstance(result, UnusableFile):
+                    findings.skip(pair.image if result.path == root / pair.image else pair.label, result.reason)
+                else:
+                    keep(result)
+                bar.update()
+
+    if export.draw:
+        drawn: list[Pair] = []
+        index_of = class_finder(export.legend, export.description.classes)
+        go_through(pairs, partial(draw_label, export.draw, index_of, root, folder), drawn.append, "draw labels")
+        pairs = drawn
+
     decoding = Decoding(is_in_alpha(root, pairs), snap or export.description.snap)
     scans = Scans.resume(folder, root, pairs, decoding)
-
-    def attempt(pair: Pair) -> Scan | UnusableFile:
-        try:
-            return scan_pair(root, pair.image, pair.label, decoding)
-        except UnusableFile as fault:
-            return fault
-
     waiting = [pair for pair in pairs if pair not in scans]
     if done := len(pairs) - len(waiting):
         say(f"Continuing: {done} of the {len(pairs)} frames of {folder.name} were checked before.")
-    with (
-        progress_bar(f"prepare {folder.name}", len(pairs), "frame", done) as bar,
-        closing(prefetch(attempt, waiting, workers)) as results,
-    ):
-        for pair, result in zip(waiting, results, strict=True):
-            if isinstance(result, Scan):
-                scans.add(result)
-            else:
-                findings.skip(pair.label if result.path == root / pair.label else pair.image, result.reason)
-            bar.update()
+    go_through(waiting, partial(scan_pair, root, decoding), scans.add, f"prepare {folder.name}", done)
     if not (usable := [pair for pair in pairs if pair in scans]):
         raise _nothing_usable(root, decoding, findings)
     if decoding.from_alpha:

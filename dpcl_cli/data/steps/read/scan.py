@@ -70,20 +70,20 @@ class Scan:
         return [[index, y // n, x // n] for (index, _), (n, y, x) in sorted(totals.items()) if index != IGNORE]
 
 
-def scan_pair(root: Path, image_name: str, label_name: str, decoding: Decoding) -> Scan:
+def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
     """Raises `UnusableFile` for a pair that must be skipped."""
-    content, label_stamp = read_stamped(root, label_name)
-    label = decode_label(content, root / label_name, **decoding._asdict())
-    content, image_stamp = read_stamped(root, image_name)
-    image = decode_image(content, root / image_name)
+    content, label_stamp = read_stamped(root, pair.label)
+    label = decode_label(content, root / pair.label, **decoding._asdict())
+    content, image_stamp = read_stamped(root, pair.image)
+    image = decode_image(content, root / pair.image)
     stored = image.pixels("stretch")
-    orientation = _fitting_orientation(stored, image.orientation, label, root / image_name)
+    orientation = _fitting_orientation(stored, image.orientation, label, root / pair.image)
     height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
 
     rows = moments(label.pixels)
     values, places = np.unique(rows[:, 0], return_inverse=True)
     if len(values) > MAX_LABEL_COLORS:
-        raise UnusableFile(root / label_name, f"it has {len(values):,} colours, as a photo has and a label has not")
+        raise UnusableFile(root / pair.label, f"it has {len(values):,} colours, as a photo has and a label has not")
     counts = np.bincount(places, rows[:, 2]).astype(np.int64)
     if resized := label.pixels.shape != (height, width):
         rows = moments(resize_label(label.pixels, (height, width)))
