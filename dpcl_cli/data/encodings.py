@@ -1,5 +1,6 @@
 """The ways in which a label's numbers or colours stand for classes."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,7 +35,15 @@ class Encoding:
             return self.values[value]
         return IGNORE if color is None else self.colors.get(color, IGNORE)
 
-    def spell(self, symbols: Iterable[Symbol], limit: int = 24) -> str:
+    def class_pixels(self, pixels: Iterable[tuple[Symbol, int]]) -> Counter[int]:
+        """The symbols' pixel counts, summed by class. What is ignored is left out."""
+        counts: Counter[int] = Counter()
+        for symbol, count in pixels:
+            if (index := self.class_of(symbol)) != IGNORE:
+                counts[index] += count
+        return counts
+
+    def spell(self, symbols: Iterable[Symbol]) -> str:
         """The symbols as someone would write them in a map of this kind."""
         numbers, colors = set(), set()
         for value, color in symbols:
@@ -42,7 +51,7 @@ class Encoding:
                 colors.add(f"#{color:06x}")
             else:
                 numbers.add(value or 0)
-        return first_few([*map(str, sorted(numbers)), *sorted(colors)], limit)
+        return first_few([*map(str, sorted(numbers)), *sorted(colors)], 24)
 
     def for_classes(self, classes: Sequence[str]) -> "Encoding":
         """This encoding of the Cityscapes classes, led by name to `classes`. Those left out are ignored."""

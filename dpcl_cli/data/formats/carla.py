@@ -1,6 +1,5 @@
 """CARLA's semantic camera, led to the Cityscapes classes. It writes no legend, so it is known by its values."""
 
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -49,14 +48,11 @@ def recognise(pixels: Mapping[Symbol, int]) -> list[Encoding]:
 
 def _shows_a_street(encoding: Encoding, pixels: Mapping[Symbol, int]) -> bool:
     """Small numbers fit any table. Under the wrong one, a street has no road, or is full of fences and signs."""
-    counts: Counter[str] = Counter()
-    for symbol, count in pixels.items():
-        index = encoding.class_of(symbol)
-        counts["void" if index == IGNORE else CITYSCAPES_CLASSES[index]] += count
-    labelled = counts.total() - counts["void"]
+    by_index = encoding.class_pixels(pixels.items())
+    counts, labelled = {name: by_index[index] for index, name in enumerate(CITYSCAPES_CLASSES)}, by_index.total()
     return (
         sum(counts[name] > 0 for name in _COMMON) >= 5
-        and sum(counts[name] for name in _COMMON) > 3 / 4 * labelled > 3 / 8 * counts.total()
+        and sum(counts[name] for name in _COMMON) > 3 / 4 * labelled > 3 / 8 * sum(pixels.values())
         and counts["road"] > max(counts["sidewalk"], labelled / 10)
         and counts["vegetation"] >= counts["traffic sign"]
     )

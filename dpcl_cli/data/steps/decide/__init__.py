@@ -105,7 +105,7 @@ def _keep_scored(scans: Scans, encoding: Encoding, val_share: float | None, find
     kept, faint, deep = [], 0, 0
     pixels: Counter[Symbol] = Counter()
     for pair, scan in scans:
-        if not scan.class_pixels(encoding):
+        if not encoding.class_pixels(scan.symbols):
             findings.skip(pair.shown_label, "the label has no scored pixel")
             continue
         kept.append(pair)

@@ -35,11 +35,8 @@ class Decision:
     depth: Depth
 
     def class_pixels(self, classes: Sequence[str]) -> dict[str, int]:
-        totals = dict.fromkeys(classes, 0)
-        for symbol, count in self.pixels.items():
-            if (index := self.encoding.class_of(symbol)) != IGNORE:
-                totals[classes[index]] += count
-        return totals
+        counts = self.encoding.class_pixels(self.pixels.items())
+        return {name: counts[index] for index, name in enumerate(classes)}
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ class Tally:
         scored = {}
         for encoding in self.encodings:
             if encoding.ignores_rest or all(encoding.lists(symbol) for symbol, _ in scan.symbols):
-                scored[encoding.name] = scan.class_pixels(encoding).total()
+                scored[encoding.name] = encoding.class_pixels(scan.symbols).total()
             else:
                 _add_case(self.misfits, encoding.name, scan)
         for name, count in scored.items():
@@ -102,7 +102,7 @@ class Tally:
         return sum(self.pixels[symbol] for symbol in symbols)
 
     def scored(self, encoding: Encoding) -> int:
-        return self.count(symbol for symbol in self.pixels if encoding.class_of(symbol) != IGNORE)
+        return encoding.class_pixels(self.pixels.items()).total()
 
 
 def _add_case(cases: dict[str, Cases], name: str, scan: Scan) -> None:

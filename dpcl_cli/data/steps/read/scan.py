@@ -1,7 +1,6 @@
 """One pass over a pair of files that learns all there is to know, whatever their encoding turns out to be."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -52,13 +51,6 @@ class Scan:
     @property
     def has_255(self) -> bool:
         return any(value == IGNORE for (value, _), _ in self.symbols)
-
-    def class_pixels(self, encoding: Encoding) -> Counter[int]:
-        counts: Counter[int] = Counter()
-        for symbol, count in self.symbols:
-            if (index := encoding.class_of(symbol)) != IGNORE:
-                counts[index] += count
-        return counts
 
     def centroids(self, encoding: Encoding) -> list[list[int]]:
         """Class, y and x of the centre of each class in each tile."""

@@ -42,6 +42,6 @@ def draw_preview(root: Path, decision: Decision, palette: Palette) -> np.ndarray
         stored = decode_label(read_file(label_path), label_path, from_alpha=scan.decoding.from_alpha)
         label = resize_label(stored.translate(encoding.class_of), size)
         rows.append([image, colorize(label, palette), blend(image, label, palette)])
-        present.update(scan.class_pixels(encoding))
+        present.update(encoding.class_pixels(scan.symbols))
     sheet = contact_sheet(rows, ["image", "label", "both"], WIDTH)
     return np.vstack([sheet, legend(palette, sorted(present), sheet.shape[1])])
