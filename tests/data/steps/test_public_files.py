@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dpcl_cli.data.steps.pair.mapillary import MAPILLARY_V1, encoding_from_config
+from dpcl_cli.data.steps.mapillary import MAPILLARY_V1, encoding_from_config
 from dpcl_cli.stages.prepare import prepare
 from tests.data import miniatures as mini
 

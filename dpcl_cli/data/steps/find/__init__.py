@@ -10,7 +10,7 @@ from dpcl_cli.data.command import Command, Refusal
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.steps.find.search import doubts, locate
 from dpcl_cli.data.steps.findings import Findings
-from dpcl_cli.data.steps.pair.candidates import ENCODING_NAMES
+from dpcl_cli.data.steps.possible_encodings import ENCODING_NAMES
 from dpcl_cli.errors import DpclError, suggest
 
 

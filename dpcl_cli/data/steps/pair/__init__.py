@@ -7,10 +7,10 @@ from dpcl_cli.data.annotations.patterns import match
 from dpcl_cli.data.command import Command
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.steps.findings import Findings
-from dpcl_cli.data.steps.pair.candidates import possible_encodings
 from dpcl_cli.data.steps.pair.guess import guess_layout
 from dpcl_cli.data.steps.pair.names import Unpaired, pair_by_name
 from dpcl_cli.data.steps.pair.splits import Splits, find_splits
+from dpcl_cli.data.steps.possible_encodings import possible_encodings
 from dpcl_cli.errors import DpclError
 
 

@@ -16,8 +16,8 @@ from dpcl_cli.data.prepared.changes import ANNOTATION_SUFFIXES, count_files
 from dpcl_cli.data.prepared.stamps import current_stamp
 from dpcl_cli.data.steps.decide.facts import Decision
 from dpcl_cli.data.steps.findings import Findings
+from dpcl_cli.data.steps.mapillary import is_v2
 from dpcl_cli.data.steps.pair import Pairing
-from dpcl_cli.data.steps.pair.mapillary import is_v2
 from dpcl_cli.data.steps.pair.splits import PAPER_SPLITS, SPLITS, Splits
 from dpcl_cli.data.steps.read.drawing import remove_unused
 from dpcl_cli.data.steps.write.index import hash_content, write_index

@@ -7,7 +7,7 @@ from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, SYNTHIA_IDS, Encoding, train_ids
 from dpcl_cli.data.formats import FORMAT_ENCODINGS
 from dpcl_cli.data.steps.layouts import LAYOUTS
-from dpcl_cli.data.steps.pair.mapillary import mapillary_encoding
+from dpcl_cli.data.steps.mapillary import mapillary_encoding
 
 _TABLES = {encoding.name: encoding for encoding in (LABEL_IDS, COLORS, SYNTHIA_IDS, *FORMAT_ENCODINGS)}
 ENCODING_NAMES = ("train-ids", "mapillary-ids", *_TABLES)
