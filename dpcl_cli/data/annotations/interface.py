@@ -14,6 +14,7 @@ from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.labels import Symbol
 
 NO_LABEL = "the image has no label"
+NO_IMAGE = "the label has no image"
 
 
 class Pair(NamedTuple):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
+from dpcl_cli.data.annotations.interface import NO_IMAGE, NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import Part, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import malformed
 from dpcl_cli.data.classes import BACKGROUND, class_name
@@ -37,8 +37,7 @@ def find(root: Path, description: Description) -> Export | None:
     colors: dict[str, int | None] = {}
     for files in frames.values():
         if len(files) < 3:
-            reason = "the label has no image" if "rgb" not in files else NO_LABEL
-            skipped[min(files.values())] = reason
+            skipped[min(files.values())] = NO_LABEL if "rgb" in files else NO_IMAGE
             continue
         image, mask, legend = (files[kind] for kind in sorted(files))
         try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpcl_cli.data.annotations.class_lists import find_class_list
 from dpcl_cli.data.annotations.data_yaml import DataYaml, label_stem
-from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
+from dpcl_cli.data.annotations.interface import NO_IMAGE, NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, folder_of, holds, match, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, malformed, paint
 from dpcl_cli.data.classes import BACKGROUND, IGNORE
@@ -61,8 +61,7 @@ def find(root: Path, description: Description) -> Export | None:
         [Entry(name) for name in (BACKGROUND, *names.values())],
         [*lists, *files],
         pairs=pairs,
-        skipped=dict.fromkeys(sorted(texts.keys() - known.keys()), NO_LABEL)
-        | dict.fromkeys(orphans, "the label has no image"),
+        skipped=dict.fromkeys(sorted(texts.keys() - known.keys()), NO_LABEL) | dict.fromkeys(orphans, NO_IMAGE),
         draw=draw,
         notes=notes,
     )

@@ -32,7 +32,7 @@ class Guess(NamedTuple):
     images: str
     labels: str
     pairs: int
-    other_labels: Sequence[str] = ()
+    other_labels: Sequence[str]
 
     def refusal(self, cause: str, root: Path) -> Refusal:
         others = f" (the labels might also be {' or '.join(self.other_labels[:3])})" if self.other_labels else ""

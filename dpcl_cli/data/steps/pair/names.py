@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dpcl_cli.data.annotations.interface import NO_LABEL, Export, Pair
+from dpcl_cli.data.annotations.interface import NO_IMAGE, NO_LABEL, Export, Pair
 from dpcl_cli.data.annotations.patterns import Part, join, split_of
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import Encoding
@@ -203,7 +203,7 @@ def _match(images: list[_File], labels: list[_File], layout: Layout, findings: F
         else:
             findings.skip(image.path, NO_LABEL)
     for label in unmatched.values():
-        findings.skip(label.path, "the label has no image")
+        findings.skip(label.path, NO_IMAGE)
     if crossed:
         findings.notes.append(
             f"{len(crossed)} pairs are in folders of different names, such as {crossed[0]}. Check them."

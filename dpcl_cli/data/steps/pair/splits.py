@@ -40,9 +40,9 @@ def find_splits(pairs: list[Pair], command: Command, export: Export, findings: F
         is_inside = all(file.is_relative_to(export.root) for file in files)
         search = [export.root] if is_inside else [export.root, command.path]
     if files:
-        pairs = split_by_files(pairs, files, findings)
+        pairs = _split_by_files(pairs, files, findings)
     elif has_folders:
-        pairs = drop_unsplit(pairs, "split folder", findings)
+        pairs = _drop_unsplit(pairs, "split folder", findings)
     elif kind in PAPER_SPLITS:
         val_share = DEFAULT_VAL_SHARE if val_share is None else val_share
         findings.notes.append(
@@ -50,7 +50,7 @@ def find_splits(pairs: list[Pair], command: Command, export: Export, findings: F
             f"paper's, put {PAPER_SPLITS[kind]} in {export.root} or name it with --split-file, and prepare again."
         )
     else:
-        note_unknown_folders(pairs, findings)
+        _note_unknown_folders(pairs, findings)
         pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
     if only_test := all(pair.split == "test" for pair in pairs):
         use = "val" if val_share is None else "train and val"
@@ -62,7 +62,7 @@ def find_splits(pairs: list[Pair], command: Command, export: Export, findings: F
     return pairs, Splits(val_share, files, search, only_test)
 
 
-def split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings) -> list[Pair]:
+def _split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings) -> list[Pair]:
     """The pairs in the splits that `files` list. If these list only train or only val, the rest is the other."""
     catalogue = _Catalogue(pairs)
     split_of: dict[Pair, str] = {}
@@ -84,17 +84,17 @@ def split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings)
     rest = unlisted.pop() if len(unlisted) == 1 else None
     if rest and (count := len(pairs) - len(split_of)):
         findings.notes.append(f"No file lists the {rest} split, so it is the {count} other frames.")
-    return drop_unsplit([pair._replace(split=split_of.get(pair, rest)) for pair in pairs], "split list", findings)
+    return _drop_unsplit([pair._replace(split=split_of.get(pair, rest)) for pair in pairs], "split list", findings)
 
 
-def drop_unsplit(pairs: list[Pair], source: str, findings: Findings) -> list[Pair]:
+def _drop_unsplit(pairs: list[Pair], source: str, findings: Findings) -> list[Pair]:
     for pair in pairs:
         if pair.split is None:
             findings.skip(pair.image, f"it is in no {source}, though other frames are")
     return [pair for pair in pairs if pair.split]
 
 
-def note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
+def _note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
     """Folders such as train2017 and val2017 are probably meant as splits."""
     if len(folders := sorted({pair.image.rpartition("/")[0] for pair in pairs})) > 1:
         findings.notes.append(
