@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dpcl_cli.config import Section, Settings, Training
-from dpcl_cli.errors import DpclError, suggest
+from dpcl_cli.errors import DpclError, nearest, suggest
 from dpcl_cli.textfiles import parse_yaml, read_yaml
 
 MAX_RECIPE_CHAIN = 16
@@ -122,8 +122,7 @@ def checked_keys(values: Values, origin: str) -> Values:
             raise DpclError(f"{origin}: '{key}' is a section. Set a key inside it, such as '{inside[0]}'.")
         if same_ending := [f"'{known}'" for known in DEFAULTS if known.endswith(f".{key}")]:
             raise DpclError(f"{origin}: unknown setting '{key}'. Did you mean {' or '.join(same_ending)}?")
-        hint = suggest(key, DEFAULTS)
-        hint = hint if hint.startswith("Did") else "`dpcl settings` lists them all."
+        hint = suggest(key, DEFAULTS) if nearest(key, DEFAULTS) else "`dpcl settings` lists them all."
         raise DpclError(f"{origin}: unknown setting '{key}'. {hint}")
     return {key: value for key, value in values.items() if key in DEFAULTS}
 

@@ -34,10 +34,10 @@ class ClassUniformSampler:
     def _epoch(self, epoch: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, 0, epoch])
         frames = rng.permutation(self.frame_count)[self.uniform_count :]
-        plan = [np.column_stack([frames, np.full((len(frames), 2), ANYWHERE)])]
+        samples = [np.column_stack([frames, np.full((len(frames), 2), ANYWHERE)])]
         class_count = len(self.places_by_class)
         for turn, class_index in enumerate(rng.permutation(class_count)):
             places = self.places_by_class[class_index]
             quota = len(range(turn, self.uniform_count, class_count))
-            plan.append(places[np.resize(rng.permutation(len(places)), quota)])
-        return rng.permutation(np.concatenate(plan))
+            samples.append(places[np.resize(rng.permutation(len(places)), quota)])
+        return rng.permutation(np.concatenate(samples))

@@ -13,7 +13,7 @@ from dpcl_cli.errors import is_out_of_memory
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import write_bytes
 
-KEPT = 2
+KEPT_CHECKPOINTS = 2
 
 
 def serialise_tensors(tensors: dict[str, Tensor]) -> bytes:
@@ -31,7 +31,7 @@ def save_checkpoint(folder: Path, step: int, state: dict[str, Any]) -> None:
     torch.save({"step": step, **state}, buffer)
     newest = folder / f"step-{step:09d}.pt"
     write_bytes(newest, buffer.getvalue())
-    for old in sorted(file for file in folder.glob("step-*.pt") if file <= newest)[:-KEPT]:
+    for old in sorted(file for file in folder.glob("step-*.pt") if file <= newest)[:-KEPT_CHECKPOINTS]:
         old.unlink()
 
 

@@ -10,8 +10,8 @@ from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.labels import Symbol
 from dpcl_cli.data.steps.decide import choices, frames, objections, remarks
-from dpcl_cli.data.steps.decide.facts import Choice, Decision, Facts, Verdict
-from dpcl_cli.data.steps.decide.tally import Tally
+from dpcl_cli.data.steps.decide.facts import Decision, EncodingChoice, Facts, Verdict
+from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.data.steps.pair import Pairing
 from dpcl_cli.data.steps.pair.splits import hold_out
@@ -69,13 +69,13 @@ def decide(export: Export, pairing: Pairing, scans: Scans, findings: Findings) -
     return decision
 
 
-def _choose_encoding(facts: Facts, scans: Scans) -> Choice | DpclError:
+def _choose_encoding(facts: Facts, scans: Scans) -> EncodingChoice | DpclError:
     if facts.export.draw:
-        return _review(Choice(facts.encodings[0]), OBJECTIONS_TO_DRAWN, facts)
+        return _review(EncodingChoice(facts.encodings[0]), OBJECTIONS_TO_DRAWN, facts)
     choice = _judge(facts)
     is_refused = isinstance(choice, DpclError) and facts.export.kind == "folder"
     if facts.strays and (is_refused or facts.snap or facts.is_binary_with_specks):
-        choice = _judge(replace(facts, tally=Tally.of(scans, facts.tally.encodings, without=facts.strays)))
+        choice = _judge(replace(facts, tally=ValueTally.of(scans, facts.tally.encodings, without=facts.strays)))
         if isinstance(choice, Refusal):  # its cure knows nothing of the strays
             choice.cure["snap"] = True
     if isinstance(choice, DpclError):
@@ -83,12 +83,14 @@ def _choose_encoding(facts: Facts, scans: Scans) -> Choice | DpclError:
     return _review(remarks.snap_strays(facts, choice), REMARKS, facts)
 
 
-def _judge(facts: Facts) -> Choice | DpclError:
+def _judge(facts: Facts) -> EncodingChoice | DpclError:
     choice = next(verdict for rule in CHOICES if (verdict := rule(facts)) is not None)
     return choice if isinstance(choice, DpclError) else _review(choice, OBJECTIONS, facts)
 
 
-def _review(choice: Choice, rules: Sequence[Callable[[Facts, Encoding], Verdict]], facts: Facts) -> Choice | DpclError:
+def _review(
+    choice: EncodingChoice, rules: Sequence[Callable[[Facts, Encoding], Verdict]], facts: Facts
+) -> EncodingChoice | DpclError:
     """The choice with the notes of these rules, or the first refusal among them."""
     notes = list(choice.notes)
     for rule in rules:
@@ -97,7 +99,7 @@ def _review(choice: Choice, rules: Sequence[Callable[[Facts, Encoding], Verdict]
             return verdict
         if verdict:
             notes.append(verdict)
-    return Choice(choice.encoding, notes)
+    return EncodingChoice(choice.encoding, notes)
 
 
 def _keep_scored(scans: Scans, encoding: Encoding, val_share: float | None, findings: Findings) -> Decision:

@@ -11,7 +11,7 @@ from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import Encoding, is_in_red
 from dpcl_cli.data.formats import FORMAT_ENCODINGS
 from dpcl_cli.data.steps.decide.facts import Facts
-from dpcl_cli.data.steps.decide.tally import Tally
+from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.errors import DpclError
 
 Key = int | str  # of a map: a number, or "#rrggbb"
@@ -43,7 +43,7 @@ def refuse_undecided(cause: str, likeliest: str, facts: Facts) -> DpclError:
     return Refusal(cause, f"If it is {likeliest}", encoding=likeliest)
 
 
-def how_to_confirm(guess: Encoding, tally: Tally) -> str:
+def how_to_confirm(guess: Encoding, tally: ValueTally) -> str:
     others = [each.name for each in FORMAT_ENCODINGS if each.name != guess.name and all(map(each.lists, tally.pixels))]
     also = f" (they also fit {' and '.join(others)})" if others else ""
     return (
@@ -52,7 +52,7 @@ def how_to_confirm(guess: Encoding, tally: Tally) -> str:
     )
 
 
-def _own_classes(tally: Tally) -> dict[str, Any]:
+def _own_classes(tally: ValueTally) -> dict[str, Any]:
     """The options for labels whose classes have no names yet."""
     keys = _keys(tally)
     if len(keys) > 2 and keys[-1] == IGNORE and int(keys[-2]) < 64:  # beside small ids, 255 is the usual void
@@ -67,7 +67,7 @@ def as_flags(options: dict[str, Any]) -> str:
     return shlex.join(word for key, value in options.items() if value for word in (f"--{key}", value))
 
 
-def _keys(tally: Tally) -> list[Key]:
+def _keys(tally: ValueTally) -> list[Key]:
     """Numbers in rising order. Colours have none, so black comes first and then the most frequent."""
     if is_in_red(tally.pixels):
         return list[Key](sorted((color or 0) >> 16 for _, color in tally.pixels))
@@ -77,7 +77,7 @@ def _keys(tally: Tally) -> list[Key]:
     return [f"#{color:06x}" for color in sorted(colors, key=lambda color: color != 0)]
 
 
-def _assign(keys: list[Key], classes: Sequence[str], tally: Tally) -> dict[Key, str]:
+def _assign(keys: list[Key], classes: Sequence[str], tally: ValueTally) -> dict[Key, str]:
     blank: list[Key] = [0, "#000000"]
     if len(keys) > len(classes) and keys[-1] == IGNORE:
         is_trimap = len(keys) == 3 and int(keys[1]) >= 64  # the grey between black and white marks the doubtful
@@ -94,7 +94,7 @@ def _assign(keys: list[Key], classes: Sequence[str], tally: Tally) -> dict[Key, 
     return dict(zip(keys, classes, strict=False))
 
 
-def _known(encoding: Encoding, tally: Tally, classes: Sequence[str]) -> dict[Key, str]:
+def _known(encoding: Encoding, tally: ValueTally, classes: Sequence[str]) -> dict[Key, str]:
     known: dict[Key, str] = {}
     for value, color in sorted(tally.pixels, key=lambda symbol: (symbol[0] or 0, symbol[1] or 0)):
         if (index := encoding.class_of((value, color))) != IGNORE:

@@ -5,11 +5,11 @@ from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import COLORS, Encoding, agrees_with_colors, has_color, is_in_red
 from dpcl_cli.data.formats import FORMAT_ENCODINGS, FORMATS
 from dpcl_cli.data.steps.decide.advice import how_to_confirm, refuse_undecided, refuse_with_map
-from dpcl_cli.data.steps.decide.facts import Choice, Facts
+from dpcl_cli.data.steps.decide.facts import EncodingChoice, Facts
 from dpcl_cli.errors import DpclError
 
 
-def known_format(facts: Facts) -> Choice | None:
+def known_format(facts: Facts) -> EncodingChoice | None:
     """A simulator that writes no legend is known by its values."""
     if not facts.is_assumed or facts.tally.has_voc_palette():
         return None
@@ -18,9 +18,9 @@ def known_format(facts: Facts) -> Choice | None:
         return None
     (encoding,) = recognised
     if not encoding.values:  # colours leave no doubt
-        return Choice(encoding)
+        return EncodingChoice(encoding)
     note = f"The labels are read as {encoding.name}, under which they show streets."
-    return Choice(encoding, [f"{note} {how_to_confirm(encoding, facts.tally)}"])
+    return EncodingChoice(encoding, [f"{note} {how_to_confirm(encoding, facts.tally)}"])
 
 
 def unknown_numbers_in_red(facts: Facts) -> DpclError | None:
@@ -33,7 +33,7 @@ def unknown_numbers_in_red(facts: Facts) -> DpclError | None:
     return refuse_with_map(cause, facts)
 
 
-def rising_order(facts: Facts) -> Choice | None:
+def rising_order(facts: Facts) -> EncodingChoice | None:
     """As many numbers as classes, such as 0 and 255. A legend's own numbers count only if they are just its order."""
     tally, classes = facts.tally, facts.classes
     if facts.is_stated or classes == CITYSCAPES_CLASSES or (facts.fitting and len(tally.classes(facts.fitting[0])) > 1):
@@ -47,7 +47,7 @@ def rising_order(facts: Facts) -> Choice | None:
     spelled = ", ".join(f"{value} is {name}" for value, name in zip(numbers, classes, strict=True))
     note = f"The labels hold a value for each class, taken in rising order: {spelled}."
     rising = Encoding("map", {value: index for index, value in enumerate(numbers)}, ignores_rest=True)
-    return Choice(rising.in_red() if in_red else rising, [note])
+    return EncodingChoice(rising.in_red() if in_red else rising, [note])
 
 
 def nothing_fits(facts: Facts) -> DpclError | None:
@@ -65,29 +65,31 @@ def nothing_fits(facts: Facts) -> DpclError | None:
     return refuse_with_map(f"{tally.misfit(nearest)}.", facts, nearest if is_near else None)
 
 
-def no_rival(facts: Facts) -> Choice | None:
+def no_rival(facts: Facts) -> EncodingChoice | None:
     first, *others = facts.fitting
-    return Choice(first) if not facts.is_open or not others or first.name == facts.declared_encoding else None
+    return EncodingChoice(first) if not facts.is_open or not others or first.name == facts.declared_encoding else None
 
 
-def by_palette(facts: Facts) -> Choice | None:
+def by_palette(facts: Facts) -> EncodingChoice | None:
     painted = _painted(facts)
-    return Choice(painted) if painted and _is_plausible(painted, facts) else None
+    return EncodingChoice(painted) if painted and _is_plausible(painted, facts) else None
 
 
-def by_scored_pixels(facts: Facts) -> Choice | None:
+def by_scored_pixels(facts: Facts) -> EncodingChoice | None:
     first, *others = _rivals(facts)
-    return Choice(first) if not others or not facts.tally.scored(first) else None
+    return EncodingChoice(first) if not others or not facts.tally.scored(first) else None
 
 
-def by_custom(facts: Facts) -> Choice | None:
+def by_custom(facts: Facts) -> EncodingChoice | None:
     """Only train ids make much use of 255, and a benchmark has its usual encoding."""
     rivals = {encoding.name: encoding for encoding in _rivals(facts)}
     has_void = any(value == IGNORE for value, _ in facts.tally.pixels)
     likely = "train-ids" if has_void and "train-ids" in rivals else facts.usual_encoding
     if likely not in rivals:
         return None
-    return Choice(rivals[likely], [f"The labels fit {' and '.join(rivals)}. If they are not {likely}, set --encoding."])
+    return EncodingChoice(
+        rivals[likely], [f"The labels fit {' and '.join(rivals)}. If they are not {likely}, set --encoding."]
+    )
 
 
 def cannot_tell(facts: Facts) -> DpclError:

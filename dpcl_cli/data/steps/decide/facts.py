@@ -12,7 +12,7 @@ from dpcl_cli.data.encodings import COLORS, SYNTHIA_IDS, Encoding, is_in_red
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.labels import Symbol
 from dpcl_cli.data.steps.decide.strays import stray_symbols
-from dpcl_cli.data.steps.decide.tally import Tally
+from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.data.steps.layouts import LAYOUTS
 from dpcl_cli.data.steps.pair import Pairing
 from dpcl_cli.data.steps.read.scans import Scans
@@ -22,7 +22,7 @@ Verdict = str | DpclError | None
 """A note for the user; or an error, which is a `Refusal` if options cure it; or nothing to say."""
 
 
-class Choice(NamedTuple):
+class EncodingChoice(NamedTuple):
     encoding: Encoding
     notes: Sequence[str] = ()
 
@@ -42,7 +42,7 @@ class Decision:
 @dataclass(frozen=True)
 class Facts:
     export: Export
-    tally: Tally
+    tally: ValueTally
     encodings: list[Encoding]  # those that the labels may be in
     declared_encoding: str | None
     is_assumed: bool  # the classes are Cityscapes', though neither the user nor a file says so
@@ -53,10 +53,10 @@ class Facts:
         description, encodings, declared = export.description, pairing.encodings, pairing.declared_encoding
         is_described = description.named_classes or description.encoding or declared or export.legend
         is_assumed = export.kind == "folder" and not is_described
-        tally = Tally.of(scans, [*encodings, SYNTHIA_IDS])
+        tally = ValueTally.of(scans, [*encodings, SYNTHIA_IDS])
         if is_in_red(tally.pixels) and not is_assumed:
             encodings = [each.in_red() for each in encodings]
-            tally = Tally.of(scans, encodings)
+            tally = ValueTally.of(scans, encodings)
         return cls(export, tally, encodings, declared, is_assumed, scans.decoding.lossy)
 
     @property

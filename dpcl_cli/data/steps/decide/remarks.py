@@ -4,15 +4,15 @@ from dpcl_cli.data.classes import BACKGROUND, IGNORE
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.labels import Symbol
 from dpcl_cli.data.steps.decide.advice import as_flags, spell
-from dpcl_cli.data.steps.decide.facts import Choice, Facts, Verdict
+from dpcl_cli.data.steps.decide.facts import EncodingChoice, Facts, Verdict
 from dpcl_cli.data.steps.decide.strays import snapped
 
 
-def snap_strays(facts: Facts, choice: Choice) -> Choice:
+def snap_strays(facts: Facts, choice: EncodingChoice) -> EncodingChoice:
     if not facts.snap or not (strays := _strays(facts, choice.encoding)):
         return choice
     note = f"Snapped to the nearest class: {_amount(strays, facts, choice.encoding)}."
-    return Choice(snapped(choice.encoding, strays, facts.tally), [*choice.notes, note])
+    return EncodingChoice(snapped(choice.encoding, strays, facts.tally), [*choice.notes, note])
 
 
 def stray_values(facts: Facts, encoding: Encoding) -> Verdict:

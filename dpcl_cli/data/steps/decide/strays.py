@@ -10,14 +10,14 @@ import numpy as np
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.labels import Symbol
-from dpcl_cli.data.steps.decide.tally import Tally
+from dpcl_cli.data.steps.decide.tally import ValueTally
 
 RARE_SHARE = 1e-3
 FAR, NEAR = 32, 8  # grey levels
 MAX_COMPARED = 4096  # symbols, each with each
 
 
-def stray_symbols(tally: Tally, snap: bool) -> set[Symbol]:
+def stray_symbols(tally: ValueTally, snap: bool) -> set[Symbol]:
     pixels, is_blurred = tally.pixels, bool(tally.blurred) or snap
     painted = sorted(
         (each for each in pixels if each in tally.solid or not is_blurred), key=pixels.__getitem__, reverse=True
@@ -45,7 +45,7 @@ def _without_shadows(symbols: list[Symbol], pixels: Counter[Symbol], by_value: b
     return symbols if are_ids else others
 
 
-def snapped(encoding: Encoding, strays: Collection[Symbol], tally: Tally) -> Encoding:
+def snapped(encoding: Encoding, strays: Collection[Symbol], tally: ValueTally) -> Encoding:
     """The encoding, with each stray read as the nearest value that is painted or that it lists."""
     targets = [symbol for symbol in tally.pixels if symbol not in strays]
     if encoding.ignores_rest or encoding.name.startswith("listed"):  # a thin class may nowhere keep its own value

@@ -18,7 +18,7 @@ class Cases(NamedTuple):
 
 
 @dataclass
-class Tally:
+class ValueTally:
     encodings: Sequence[Encoding]
     files: int = 0
     forms: set[str] = field(default_factory=set)
@@ -36,7 +36,7 @@ class Tally:
     gapless: bool = True
 
     @classmethod
-    def of(cls, scans: Scans, encodings: Sequence[Encoding], without: Collection[Symbol] = ()) -> "Tally":
+    def of(cls, scans: Scans, encodings: Sequence[Encoding], without: Collection[Symbol] = ()) -> "ValueTally":
         tally = cls(encodings)
         for _, scan in scans:
             kept = [(symbol, count) for symbol, count in scan.symbols if symbol not in without]
