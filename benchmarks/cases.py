@@ -140,7 +140,10 @@ def fast_samples(compute: Compute) -> Work:
     cv2.setNumThreads(1)
     run = Run.at(Path(tempfile.mkdtemp()))
     prepare(run, "gtav", write_gtav(Path(tempfile.mkdtemp()), 2, GTAV_SIZE))
-    samples, numbers = SegmenterSamples(open_dataset(run, "gtav"), Seg(), seed=0, feature_side=192), count()
+    samples, numbers = (
+        SegmenterSamples(open_dataset(run, "gtav"), Seg(), seed=0, feature_pixels=range(0, 768, 4)),
+        count(),
+    )
     samples.cache.fits = False  # as with all of GTAV
     return lambda: [samples(next(numbers))["label"].sum() for _ in range(SAMPLES_PER_CALL)]
 

@@ -17,6 +17,10 @@ Temperature = Annotated[float, Field(ge=0.01)]
 AdaptationMode = Literal["none", "c", "e", "c+e", "tent"]
 
 PAPER_BACKBONES = ("resnet50", "mobilenetv2", "shufflenetv2")
+# The names under which DINOv2 is published, and timm's for the same networks.
+DINOV2_BACKBONES = {
+    f"facebook/dinov2-{size}": f"vit_{size}_patch14_dinov2" for size in ("small", "base", "large", "giant")
+}
 MAX_INSTANCES = 5  # of a class in an image, for L_ic
 
 
@@ -170,17 +174,17 @@ class Seg(Training):
     lr: Positive = 1e-3
     lr_power: Weight = 0.9
     backbone: str = "resnet50"
-    """`resnet50`, `mobilenetv2`, `shufflenetv2`, `timm:NAME`, `timm:hf-hub:OWNER/NAME` or `timm:local-dir:PATH`."""
+    """`resnet50`, `mobilenetv2`, `shufflenetv2`, `facebook/dinov2-small` (or `-base`, `-large`, `-giant`), `timm:…`."""
     weights: str = "imagenet"
-    """The backbone's first weights: `imagenet` (its published ones), `none` or a file."""
+    """The backbone's first weights: `imagenet` (its published ones), `none`, a file, or a downloaded model's folder."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
     projected_crops: bool = True
     """Train on the projector's output. Otherwise on the augmented crops themselves, and project only in prediction."""
-    decoder: Literal["deeplab", "pyramid"] = "deeplab"
-    """`pyramid` suits small crops: an undilated backbone, ASPP rates 1, 2, 3, and a skip from every stride."""
+    decoder: Literal["deeplab", "pyramid", "light"] = "deeplab"
+    """`pyramid` is DeepLab for small crops. `light` is a linear classifier and a small path from the image."""
     decoder_width: Width = 256
-    """Channels of ASPP and of the feature map z."""
+    """Channels of the decoder, and in DeepLab of the feature map z."""
     detail_width: Annotated[int, Field(ge=0, le=256)] = 0
     """Channels of a head that refines the output to every pixel, for thin things; 0 leaves it at z's stride."""
     aux_weight: Weight = 0.4
@@ -195,6 +199,8 @@ class Seg(Training):
     """Leading stages of the backbone (blocks, for a transformer) that keep their weights and statistics."""
     adapter_rank: Annotated[int, Field(ge=0, le=256)] = 0
     """Freeze the other stages too, and train low-rank adapters of this rank on them; 0 trains their weights."""
+    cached_views: Annotated[int, Field(ge=0, le=100_000)] = 0
+    """Crop from this many augmented frames, which pass a transformer's frozen blocks only once; 0 caches nothing."""
     frozen_statistics: bool = False
     """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5
@@ -211,8 +217,13 @@ class Seg(Training):
     def _check_backbone(cls, name: str) -> str:
         if name.lower() in PAPER_BACKBONES:
             return name.lower()
+        if (published := name.lower().removeprefix("timm:hf-hub:")) in DINOV2_BACKBONES:
+            return published
         if not re.fullmatch(r"timm:\S.*", name):
-            raise ValueError(f"choose {', '.join(PAPER_BACKBONES)} or timm:NAME")
+            raise ValueError(
+                f"choose {', '.join([*PAPER_BACKBONES, *DINOV2_BACKBONES])} or timm:NAME, and give a downloaded copy "
+                "with --weights"
+            )
         return name
 
 
@@ -238,12 +249,18 @@ class Tta(Section):
 class Predict(Section):
     height: Side | None = None
     """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
+    aspect_ratio: Annotated[float, Field(ge=0.001, le=1000)] | None = None
+    """`height` is for images of this width over height, and others get the same area. Default: it is for all."""
+    edge_aware: bool = False
+    """Upsample the prediction so that it follows the edges in the image's colours."""
     flip: bool = False
     """Average with the prediction for the mirrored image."""
     original_share: Share = 0
     """Share of the prediction that is made from the original image, and not from its projection."""
     fuse: bool = True
     """Average the classifier's distribution with the prototypes'."""
+    linear_share: Share = 0.5
+    """With the `light` decoder, the share that comes from its linear classifier and the prototypes."""
     max_pixels: Annotated[int, Field(ge=4096)] = 2048 * 2048
     """Larger images are projected in strips and segmented in overlapping windows of half this area."""
 
@@ -279,6 +296,8 @@ class Runtime(Section):
     """Pass the network in training through `torch.compile`."""
     cpu_kernels: bool = True
     """On a CPU, use dpcl's faster kernels in place of some of torch's. The results differ only by rounding."""
+    cache_gb: Weight = 4
+    """The most disk space for the features of `seg.cached_views`, in the run's cache/ folder."""
     log_every: Count = 20
     """Steps between writes of `metrics.jsonl`, which holds every step."""
     validate_every: Count = 4000

@@ -40,8 +40,12 @@ Source = Annotated[
     str | None, option("--source", "NAME", "The dataset to train on. Default: the first with a train split.")
 ]
 Steps = Annotated[int | None, option("--steps", "N", "Optimizer steps.")]
-Backbone = Annotated[str | None, option("--backbone", "NAME", "resnet50, mobilenetv2, shufflenetv2 or timm:NAME.")]
-Weights = Annotated[str | None, option("--weights", "FILE|imagenet|none", "The backbone's first weights.")]
+Backbone = Annotated[
+    str | None, option("--backbone", "NAME", "resnet50, mobilenetv2, shufflenetv2, facebook/dinov2-small or timm:NAME.")
+]
+Weights = Annotated[
+    str | None, option("--weights", "FILE|imagenet|none", "The backbone's first weights. A model's folder does too.")
+]
 Ssdp = Annotated[str | None, option("--ssdp", "VERSION", "The projector, as v2 or OTHER_RUN:v2. Default: the newest.")]
 SsdpOrNone = Annotated[str | None, option("--ssdp", "VERSION|none", "The projector, as v2 or OTHER_RUN:v2, or none.")]
 Seg = Annotated[str | None, option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2. Default: the newest.")]

@@ -1,6 +1,10 @@
 """Low-rank adapters (LoRA): a frozen layer's weight learns a correction of low rank, which is merged at the end."""
 
+from functools import partial
+from typing import Any
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -24,7 +28,15 @@ def add_adapters(network: nn.Module, rank: int) -> int:
     network.requires_grad_(False)
     for layer in layers:
         parametrize.register_parametrization(layer, "weight", LowRankCorrection(layer.get_parameter("weight"), rank))
+        if type(layer) is nn.Linear:
+            layer.forward = partial(_adapted_linear, layer)  # type: ignore[method-assign]
     return len(layers)
+
+
+def _adapted_linear(layer: Any, x: Tensor) -> Tensor:
+    """What the corrected weight gives. This way round, no gradient of the weight's own size is computed."""
+    weight = layer.parametrizations.weight
+    return F.linear(x, weight.original, layer.bias) + F.linear(F.linear(x, weight[0].down), weight[0].up)
 
 
 @torch.no_grad()

@@ -1,41 +1,25 @@
 """DeepLabV3+ with an auxiliary head, on any trunk."""
 
-from typing import NamedTuple
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dpcl_cli.models.layers import resize
+from dpcl_cli.models.heads import DetailHead, conv_norm_relu, embedding_head
+from dpcl_cli.models.segmenter import Segmentation, Segmenter, Stages
 from dpcl_cli.models.trunks import Trunk
 
 ASPP_RATES, PYRAMID_RATES = (6, 12, 18), (1, 2, 3)
 LOW_LEVEL_WIDTH = 48
 
 
-class Segmentation(NamedTuple):
-    z: Tensor
-    """What the contrastive losses and the prototypes see: the decoder's features, or an embedding of them."""
-    logits: Tensor
-    """At z's size, or from a detail head at the image's."""
-    aux_logits: Tensor | None
-    """In training only."""
-
-
-def _conv_norm_relu(inputs: int, outputs: int, kernel: int, dilation: int = 1, bias: bool = False) -> list[nn.Module]:
-    conv = nn.Conv2d(inputs, outputs, kernel, padding=dilation * (kernel // 2), dilation=dilation, bias=bias)
-    return [conv, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
-
-
 class Aspp(nn.Module):
     def __init__(self, inputs: int, width: int, rates: tuple[int, ...]) -> None:
         super().__init__()
-        self.pooled = nn.Sequential(*_conv_norm_relu(inputs, width, 1))
+        self.pooled = nn.Sequential(*conv_norm_relu(inputs, width, 1))
         self.branches = nn.ModuleList(
-            nn.Sequential(*_conv_norm_relu(inputs, width, kernel, rate))
+            nn.Sequential(*conv_norm_relu(inputs, width, kernel, rate))
             for kernel, rate in [(1, 1), *((3, rate) for rate in rates)]
         )
-        self.merge = nn.Sequential(*_conv_norm_relu((len(self.branches) + 1) * width, width, 1))
+        self.merge = nn.Sequential(*conv_norm_relu((len(self.branches) + 1) * width, width, 1))
 
     def forward(self, x: Tensor) -> Tensor:
         maps = [branch(x) for branch in self.branches]
@@ -44,37 +28,8 @@ class Aspp(nn.Module):
         return self.merge(torch.cat([pooled.contiguous(memory_format=torch.channels_last), *maps], 1))
 
 
-class DetailHead(nn.Module):
-    """A correction to the upsampled logits of each pixel, from the image itself and z.
-
-    It works at half the size, on the four pixels of a square at once, and starts as no correction.
-    """
-
-    def __init__(self, z_width: int, width: int, class_count: int) -> None:
-        super().__init__()
-        self.from_image = nn.Sequential(nn.Conv2d(3, width, 6, 2, padding=2, bias=False), nn.BatchNorm2d(width))
-        self.from_z = nn.Conv2d(z_width, width, 1)
-        output = nn.Conv2d(width, 4 * class_count, 1)
-        for parameter in output.parameters():
-            nn.init.zeros_(parameter)
-        self.refine = nn.Sequential(nn.ReLU(inplace=True), *_conv_norm_relu(width, width, 3), output)
-
-    def forward(self, image: Tensor, z: Tensor) -> Tensor:
-        edges = self.from_image(F.pad(image, (0, 1, 0, 1), mode="replicate"))  # so that an odd side is covered
-        squares = self.refine(edges + resize(self.from_z(z), edges.shape[2:], align_corners=False))
-        return F.pixel_shuffle(squares, 2)[:, :, : image.shape[2], : image.shape[3]]
-
-
-class DeepLabV3Plus(nn.Module):
-    """Takes images in [-1, 1]. With `normalise`, it first brings them to the statistics that the trunk expects.
-
-    As a `pyramid`, it adds the stages between the top and the low level to ASPP's output on the way up.
-    """
-
-    input_gain: Tensor
-    input_offset: Tensor
-    prototypes: Tensor
-    prototype_batches: Tensor
+class DeepLabV3Plus(Segmenter):
+    """As a `pyramid`, it adds the stages between the top and the low level to ASPP's output on the way up."""
 
     def __init__(
         self,
@@ -86,27 +41,22 @@ class DeepLabV3Plus(nn.Module):
         detail_width: int = 0,
         embed: bool = False,
     ) -> None:
-        super().__init__()
-        mean, std = torch.tensor([trunk.mean, trunk.std] if normalise else [(0.5,) * 3] * 2)[:, :, None, None]
-        self.register_buffer("input_gain", 0.5 / std)
-        self.register_buffer("input_offset", (0.5 - mean) / std)
-        self.register_buffer("prototypes", torch.zeros(class_count, width))
-        self.register_buffer("prototype_batches", torch.zeros(class_count, dtype=torch.int64))
-        self.trunk = trunk
+        super().__init__(trunk, class_count, width, normalise)
+        self.stride = trunk.low_stride
         # With aligned corners a map's offset depends on the image's size, which matters at stride 32 on small crops.
         self.align_corners = not pyramid
         self.aspp = Aspp(trunk.channels[-1], width, PYRAMID_RATES if pyramid else ASPP_RATES)
         between = reversed(range(trunk.low_stage + 1, len(trunk.channels) - 1)) if pyramid else ()
         self.skips = nn.ModuleDict(
-            {str(stage): nn.Sequential(*_conv_norm_relu(trunk.channels[stage], width, 1)) for stage in between}
+            {str(stage): nn.Sequential(*conv_norm_relu(trunk.channels[stage], width, 1)) for stage in between}
         )
-        self.low_level = nn.Sequential(*_conv_norm_relu(trunk.channels[trunk.low_stage], LOW_LEVEL_WIDTH, 1))
+        self.low_level = nn.Sequential(*conv_norm_relu(trunk.channels[trunk.low_stage], LOW_LEVEL_WIDTH, 1))
         self.decoder = nn.Sequential(
-            *_conv_norm_relu(LOW_LEVEL_WIDTH + width, width, 3), *_conv_norm_relu(width, width, 3)
+            *conv_norm_relu(LOW_LEVEL_WIDTH + width, width, 3), *conv_norm_relu(width, width, 3)
         )
         self.classifier = nn.Conv2d(width, class_count, 1)
         self.auxiliary = nn.Sequential(
-            *_conv_norm_relu(trunk.channels[trunk.aux_stage], 2 * width, 3, bias=True),
+            *conv_norm_relu(trunk.channels[trunk.aux_stage], 2 * width, 3, bias=True),
             nn.Dropout2d(0.1),
             nn.Conv2d(2 * width, class_count, 1),
         )
@@ -116,24 +66,14 @@ class DeepLabV3Plus(nn.Module):
                 if conv.bias is not None:
                     nn.init.zeros_(conv.bias)
         self.detail = DetailHead(width, detail_width, class_count) if detail_width else None
-        layers = (nn.Conv2d(width, width, 1), nn.ReLU(inplace=True), nn.Conv2d(width, width, 1)) if embed else ()
-        self.embedding = nn.Sequential(*layers)
+        self.embedding = embedding_head(width) if embed else nn.Sequential()
+        self.top_stage = len(trunk.channels) - 1
+        self.stages_read = [trunk.low_stage, *map(int, self.skips), trunk.aux_stage, self.top_stage]
 
-    def feature_side(self, image_side: int) -> int:
-        return (image_side + self.trunk.low_stride - 1) // self.trunk.low_stride
-
-    def output_side(self, image_side: int) -> int:
-        return image_side if self.detail else self.feature_side(image_side)
-
-    def resize(self, x: Tensor, size: tuple[int, ...]) -> Tensor:
-        """As the network resizes its own maps; so must its outputs be."""
-        return resize(x, size, self.align_corners)
-
-    def forward(self, image: Tensor) -> Segmentation:
-        stages = self.trunk(image * self.input_gain + self.input_offset)
+    def decode(self, image: Tensor, stages: Stages) -> Segmentation:
         size = (self.feature_side(image.shape[2]), self.feature_side(image.shape[3]))
         low = self.resize(self.low_level(stages[self.trunk.low_stage]), size)
-        context = self.aspp(stages[-1])
+        context = self.aspp(stages[self.top_stage])
         for stage, skip in self.skips.items():
             context = skip(stages[int(stage)]) + self.resize(context, stages[int(stage)].shape[2:])
         z = self.decoder(torch.cat([low, self.resize(context, size)], 1))

@@ -13,6 +13,7 @@ from timm.models import load_model_config_from_hf
 from dpcl_cli.errors import is_out_of_memory
 from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk, stages_of
+from dpcl_cli.models.transformer import is_plain_transformer
 
 AWKWARD_SIZES = ((129, 171), (150, 227), (200, 140))
 
@@ -40,6 +41,10 @@ def _read_folder(folder: str) -> tuple[dict[str, Any], str, dict[str, Any]]:
 
 def find_blueprint(bare: Blueprint, fixed_size: int | None, crop_size: int, dilated: bool) -> Blueprint:
     """The first that works, of those that run a crop at its own size. Otherwise the last one's error is raised."""
+    with torch.device("meta"):
+        is_plain = is_plain_transformer(timm.create_model(bare.architecture, **bare.options))
+    if is_plain:
+        return replace(bare, plain=True)
     failure: Exception = NotImplementedError()
     for build, feeds in _candidates(bare, fixed_size, crop_size, dilated):
         try:

@@ -32,6 +32,8 @@ class Blueprint:
     window: int | None = None
     input_size: int | None = None
     """A network that takes only one size gets windows of the image, resized to that size."""
+    plain: bool = False
+    """Built as a `Transformer`, which fits its positions to each image."""
 
 
 class NormedFeatures(nn.Module):
@@ -57,6 +59,12 @@ def stages_of(model: Any) -> list[dict[str, Any]]:
     return getattr(model.feature_info, "info", model.feature_info)
 
 
+def weights_options(source: str | None, weights: dict[str, Any]) -> dict[str, Any]:
+    """For `timm.create_model`, whose own loader renames keys and resamples position embeddings."""
+    overlay = {"pretrained_cfg_overlay": {**weights, "custom_load": False}} if weights else {}
+    return {"pretrained": source is not None, **overlay}
+
+
 class TimmTrunk(Trunk):
     blueprint: Blueprint
 
@@ -65,10 +73,7 @@ class TimmTrunk(Trunk):
         super().__init__()
         self.blueprint, self.window = blueprint, blueprint.window
         self.mean, self.std = tuple(blueprint.mean), tuple(blueprint.std)
-        options = {"features_only": True, "pretrained": source is not None, **blueprint.options}
-        if weights:
-            # Through timm's own loader, which renames keys and resamples position embeddings.
-            options["pretrained_cfg_overlay"] = {**weights, "custom_load": False}
+        options = {"features_only": True, **weights_options(source, weights), **blueprint.options}
         if blueprint.final_norm:
             options["feature_cls"] = NormedFeatures
         self.network = timm.create_model(source or blueprint.architecture, **options)

@@ -27,6 +27,9 @@ class Trunk(nn.Module):
     """The feature map z has one pixel for this many of the image, rounded up."""
     window: int | None = None
     """The side of the only input that the trunk takes, if it takes only one."""
+    max_pixels: int | None = None
+    """The area above which it gets windows of an image, if it has such a limit of its own."""
+    is_plain_transformer: bool = False
     blueprint: Any = None
     """What it takes to build the same trunk again, where its name does not say all."""
     mean: tuple[float, ...] = IMAGENET_MEAN
@@ -45,6 +48,10 @@ class Trunk(nn.Module):
         return next(self.parameters()).new_zeros(1, 3, side, side)
 
     def stages(self) -> list[list[nn.Module]]:
+        raise NotImplementedError
+
+    def resume(self, tokens: Tensor, stages: list[int], size: tuple[int, ...]) -> dict[int, Tensor]:
+        """Only a `Transformer` can start from the cached outputs of its first stages."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> list[Tensor]:

@@ -29,6 +29,8 @@ AS_TRAINED = {"predict.height": "seg.crop.height"}  # settings that a plan copie
 
 def resolve(run: Run, recipe_name: str | None = None, overrides: Values | None = None) -> Context:
     overrides, is_auto = overrides or {}, _means_auto(run, recipe_name)
+    if overrides.get("predict.height"):  # a height that the command gives is meant for every image
+        overrides = {"predict.aspect_ratio": None} | overrides
     if is_auto:
         recipe = current_plan(run)
     elif recipe_name:

@@ -1,5 +1,6 @@
 """Training the segmenter."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
 from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.weights.networks import weights_file
-from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.runs.files import hash_file
 from dpcl_cli.runs.versions import WEIGHTS, Version, all_versions
 from dpcl_cli.settings.context import Context
@@ -50,12 +51,15 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
         paired = None
         if projector and projection.projector:
             paired = PairedProjection(projection.projector, settings_of(projector).ssdp.restyle)
+        began = time.monotonic()
         objective, samples = segmenter_setup(context, source, network, paired)
+        if budget := budget_seconds(context):  # which covers the cached features too
+            budget = max(budget - world.on_main(lambda: time.monotonic() - began), budget / 4)
 
         def review(step: int) -> Row:
             return _validate(context, version, step, source, projection, network)
 
-        result = fit(context, version, objective, samples, review, network, budget_seconds(context))
+        result = fit(context, version, objective, samples, review, network, budget)
         from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
         return Outcome(result | from_source, (WEIGHTS,))
 
@@ -66,7 +70,7 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
 
 
 def _validate(
-    context: Context, version: Version, step: int, source: Dataset, projection: Projection, network: DeepLabV3Plus
+    context: Context, version: Version, step: int, source: Dataset, projection: Projection, network: Segmenter
 ) -> Row:
     """Score and draw frames of the source's val split. Without one, only draw some training frames."""
     count = context.settings.runtime.validate_frames

@@ -1,5 +1,5 @@
 # What the three benchmarks' recipes share: adapters on a frozen TinyViT, and DPCL's parts in the form that helps there.
-# docs/benchmarks.md has the results, which are with MobileSAM's weights.
+# It was tuned with the weights of MobileSAM's image encoder. `--recipe auto` scores higher.
 ssdp:
   arch: lite
   width: 16

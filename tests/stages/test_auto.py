@@ -20,7 +20,7 @@ from dpcl_cli.engine.weights.networks import build_trunk
 from dpcl_cli.recipes import settings_from
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
-from dpcl_cli.stages.auto import budget, planned, rules, start
+from dpcl_cli.stages.auto import budget, light_rules, planned, rules, start
 from dpcl_cli.stages.model import choose_model
 from dpcl_cli.stages.training import trials
 from dpcl_cli.stages.training.trials import try_stage
@@ -223,6 +223,7 @@ def test_a_bands_thickness_is_its_width(degrees):
 
 
 STREETS = Fingerprint(500, 1000, 2000, (0.01, *[0.09] * 11), (8, 10, 12, *[40] * 8))
+SMALL_STREETS = replace(STREETS, height=250, width=500)
 CELLS = Fingerprint(50, 300, 300, (0.7, 0.3), (20,))
 VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
 
@@ -230,8 +231,8 @@ VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
 @pytest.mark.parametrize(
     ("choice", "expected"),
     [
-        (rules.backbone(0), {"backbone": "timm:tiny_vit_5m_224"}),
-        (rules.backbone(12 * 10**9), {"backbone": "timm:vit_base_patch14_dinov2.lvd142m"}),
+        (rules.backbone(is_pretrained=False), {"backbone": "timm:tiny_vit_5m_224"}),
+        (rules.backbone(is_pretrained=True), {"backbone": "facebook/dinov2-small"}),
         (rules.tuning((14,) * 12, True, True), {"adapter_rank": 32, "frozen_stages": None}),
         (rules.tuning((2, 4, 8, 16, 32), False, True), {"adapter_rank": 0, "frozen_stages": 3}),
         (rules.tuning((4, 8, 16, 32), True, False), {"adapter_rank": None, "frozen_statistics": False}),
@@ -252,6 +253,18 @@ VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
         (rules.contrast(CELLS, on_gpu=False), {"contrast.pp_weight": 5, "contrast.pc_weight": 1}),
         (rules.contrast(STREETS, on_gpu=True), {"contrast.pp_weight": 1, "contrast.pc_weight": 0.2}),
         (rules.contrast(STREETS, on_gpu=False), {"contrast.pp_weight": 0, "contrast.pc_weight": 0}),
+        (light_rules.scale(STREETS, 224, on_gpu=False), {"crop.height": 500}),  # no class may vanish
+        (light_rules.scale(SMALL_STREETS, 224, on_gpu=False), {"crop.height": 346}),  # 240,000 pixels
+        (light_rules.scale(CELLS, 224, on_gpu=False), {"crop.height": 300}),  # 20 pixels stay 20
+        (light_rules.scale(VESSELS, 224, on_gpu=False), {"crop.height": 600}),
+        (light_rules.decoder(STREETS, 500), {"decoder": "light", "detail_width": 0}),
+        (light_rules.decoder(VESSELS, 600), {"decoder": "light", "detail_width": 32}),
+        (light_rules.tuning(CELLS, 300, 12, is_hurried=False), {"frozen_stages": 8, "adapter_rank": 16}),
+        (light_rules.tuning(CELLS, 300, 12, is_hurried=True), {"frozen_stages": 12, "adapter_rank": 0}),
+        (light_rules.tuning(STREETS, 500, 12, is_hurried=False), {"frozen_stages": 12, "adapter_rank": 0}),
+        (light_rules.tuning(STREETS, 500, 24, is_hurried=False, rank=4), {"frozen_stages": 16}),
+        (light_rules.tuning(VESSELS, 600, 12, is_hurried=False), {"frozen_stages": 12, "adapter_rank": 0}),
+        (light_rules.cached_views(VESSELS, 5000), {"cached_views": 400}),
         (rules.warm_up(1000), {"lr_ramp_steps": 50, "contrast.ramp_steps": 200}),
     ],
     ids=lambda value: getattr(value, "topic", ""),

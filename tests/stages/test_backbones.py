@@ -64,10 +64,22 @@ def trunk_of(name, crop, record=None):
     return build_trunk(Seg(backbone=name, crop=Geometric(size=crop)), True, record).eval()
 
 
-def test_a_transformers_last_map_is_timms_normed_one(tmp_path):
-    name, image = model_folder(tmp_path, "vit_small_patch14_dinov2"), torch.randn(1, 3, 56, 56)
-    tokens = timm.create_model(name.removeprefix("timm:"), True, img_size=56).eval().forward_features(image)
-    torch.testing.assert_close(trunk_of(name, 56)(image)[-1].flatten(2).mT, tokens[:, 1:])
+@pytest.mark.parametrize(
+    "architecture",
+    [
+        "vit_small_patch14_dinov2",
+        "vit_small_patch14_reg4_dinov2",
+        "vit_large_patch14_clip_224",
+        "vit_so400m_patch14_siglip_224",
+    ],
+)
+def test_a_transformers_last_map_is_timms_normed_one(tmp_path, architecture):
+    options, image = {"depth": 2, "img_size": 56, "init_values": 1, **NARROW}, torch.randn(1, 3, 56, 56)
+    reference = timm.create_model(architecture, **options).eval()
+    save_for_hf(reference, tmp_path, model_args=options, safe_serialization=True)
+    trunk = trunk_of(f"timm:local-dir:{tmp_path}", 56)
+    assert trunk.window is None
+    torch.testing.assert_close(trunk(image)[-1].flatten(2).mT, reference.forward_features(image)[:, -16:])
 
 
 @pytest.mark.parametrize(
@@ -144,6 +156,6 @@ def test_adapters_change_weights_by_their_rank_and_are_merged(prepared, tmp_path
     trained = load_file(prepared("train-seg", "--ssdp", "none", *options)["weights"])
     changes = {key: trained[f"trunk.{key}"] - value for key, value in trunk_of(name, 48).state_dict().items()}
     changed = {key: change for key, change in changes.items() if change.any()}
-    assert {key.split(".")[3] for key in changed} == {"1", "2"}
+    assert {key.split(".")[2] for key in changed} == {"1", "2"}
     assert {torch.linalg.matrix_rank(change, rtol=0.02).item() for change in changed.values()} <= {1, 2}
     assert not any("parametrizations" in key for key in trained)

@@ -84,8 +84,8 @@ def test_each_failure_is_listed_with_its_cure(prepared, monkeypatch):
 def test_a_device_that_computes_wrongly_fails(prepared, monkeypatch):
     forward = deeplab.DeepLabV3Plus.forward
 
-    def faulty(network, image):
-        output = forward(network, image)
+    def faulty(*arguments):
+        output = forward(*arguments)
         return output._replace(logits=3 * output.logits) if output.logits.dtype == torch.bfloat16 else output
 
     monkeypatch.setattr(deeplab.DeepLabV3Plus, "forward", faulty)

@@ -103,7 +103,8 @@ def test_the_file_describes_itself_and_not_the_installation(exported, graph):
     assert entries["classes"] == record["result"]["classes"]
     assert entries["colors"] == [list(name2label[name].color) for name in entries["classes"]]
     assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
-    assert entries["predict"] == {"height": 45, "flip": True, "original_share": 0, "fuse": True}
+    of_light_decoder = {"aspect_ratio": None, "edge_aware": False, "linear_share": 0.5}
+    assert entries["predict"] == {"height": 45, "flip": True, "original_share": 0, "fuse": True, **of_light_decoder}
     assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
 
 

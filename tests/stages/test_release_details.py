@@ -35,7 +35,7 @@ def test_only_whole_tiles_give_centroids_if_there_are_any(size, points):
         height=size[0], width=size[1], centroids=np.array([[0, 5, 5], [0, 5, 1500], [0, 999 + size[0] // 1024 * 40, 5]])
     )
     dataset = SimpleNamespace(training_frames=lambda: [frame], stuff=())
-    sampler = SegmenterSamples(dataset, Seg(whole_tiles=True, class_uniform_share=1), 0, 8).sampler
+    sampler = SegmenterSamples(dataset, Seg(whole_tiles=True, class_uniform_share=1), 0, [0]).sampler
     assert {sampler(number)[1] for number in range(40)} == points
 
 

@@ -130,5 +130,5 @@ def test_the_dinov2_recipes_run_with_a_tiny_transformer_in_its_place(prepared, m
     )
     assert np.sum(results["targets"]["town"]["confusion"]) == sum(miniatures.class_pixels([4, 5]).values())
     biases = load_file(prepared.run / "seg/v1/weights.safetensors")  # they start at zero
-    trained = [bool(biases[f"trunk.network.model.blocks.{block}.norm1.bias"].any()) for block in (7, 8)]
+    trained = [bool(biases[f"trunk.network.blocks.{block}.norm1.bias"].any()) for block in (7, 8)]
     assert trained == [False, recipe == "gtav-dinov2"]

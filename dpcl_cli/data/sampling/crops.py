@@ -1,6 +1,7 @@
 """Geometric augmentation. Only the pixels of the crop are resampled, never the whole frame."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -11,34 +12,49 @@ from dpcl_cli.data.classes import IGNORE
 
 @dataclass(frozen=True)
 class Crop:
-    """A square of a frame scaled by `scale`. Where it overhangs, the image is black and the label void."""
+    """A rectangle of a frame scaled by `scale`. Where it overhangs, the image is black and the label void."""
 
     scale: float
     top: int
     left: int
-    size: int
+    size: tuple[int, int]
     flip: bool
 
     @classmethod
     def draw(
-        cls, shape: tuple[int, int], settings: Geometric, rng: np.random.Generator, point: tuple[int, int] | None = None
+        cls,
+        shape: tuple[int, int],
+        settings: Geometric,
+        rng: np.random.Generator,
+        point: tuple[int, int] | None = None,
+        size_within: Callable[[int, int], tuple[int, int]] | None = None,
     ) -> "Crop":
-        """A random crop of a frame with this `shape`, which contains `point` (y, x) if one is given."""
+        """A random crop of a frame with this `shape`, which contains `point` (y, x) if one is given.
+
+        It is the square of the settings, unless `size_within` gives its size from the scaled frame's.
+        """
         scale = rng.uniform(settings.min_scale, settings.max_scale) * ((settings.height or shape[0]) / shape[0])
+        scaled = [max(int(side * scale), 1) for side in shape]
+        size = size_within(*scaled) if size_within else (settings.size, settings.size)
         corner = []
-        for axis, side in enumerate(shape):
-            scaled_side = max(int(side * scale), 1)
-            first, last = sorted((0, scaled_side - settings.size))
+        for axis, scaled_side in enumerate(scaled):
+            first, last = sorted((0, scaled_side - size[axis]))
             if settings.centred and first < 0:
                 first = last = -(-first // 2)
             low, high = first, last
             if point is not None:
                 inside = min(int((point[axis] + 0.5) * scale), scaled_side - 1)
-                low, high = inside - settings.size, inside
+                low, high = inside - size[axis], inside
                 if not settings.centred:
                     low, high = max(first, low + 1), min(last, high)
             corner.append(min(max(int(rng.integers(low, high + 1)), first), last))
-        return cls(scale, corner[0], corner[1], settings.size, settings.flip and rng.random() < 0.5)
+        return cls(scale, corner[0], corner[1], size, settings.flip and rng.random() < 0.5)
+
+    def square(self, top: int, left: int, side: int) -> "Crop":
+        """A part of this crop, placed by the pixels that it gives."""
+        if self.flip:
+            left = self.size[1] - side - left
+        return replace(self, top=self.top + top, left=self.left + left, size=(side, side))
 
     def of_image(self, image: np.ndarray) -> np.ndarray:
         (rows, row_inside), (columns, column_inside) = self._sources(image.shape[:2])
@@ -50,7 +66,7 @@ class Crop:
         step = 1 / self.scale
         to_source = np.array([[-step if self.flip else step, 0, columns[0] - left], [0, step, rows[0] - top]])
         flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-        crop = cv2.warpAffine(region, to_source, (self.size, self.size), flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        crop = cv2.warpAffine(region, to_source, self.size[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE)
         crop[~row_inside] = crop[:, ~column_inside] = 0
         return crop
 
@@ -63,7 +79,7 @@ class Crop:
 
     def _sources(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For rows, then columns: where in the frame each pixel's centre lies, and whether that is inside it."""
-        rows, columns = self.top + np.arange(self.size), self.left + np.arange(self.size)
+        rows, columns = self.top + np.arange(self.size[0]), self.left + np.arange(self.size[1])
         return [
             ((scaled + 0.5) / self.scale - 0.5, (scaled >= 0) & (scaled < max(int(side * self.scale), 1)))
             for scaled, side in zip((rows, columns[::-1] if self.flip else columns), shape, strict=True)

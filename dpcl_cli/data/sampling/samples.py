@@ -1,5 +1,7 @@
 """Training samples for the two stages. Each is a function of the seed and its number: step × batch size + position."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dpcl_cli.config import Seg, Ssdp, Training
@@ -41,7 +43,8 @@ class ProjectorSamples:
 
 
 class SegmenterSamples:
-    def __init__(self, dataset: Dataset, settings: Seg, seed: int, feature_side: int) -> None:
+    def __init__(self, dataset: Dataset, settings: Seg, seed: int, feature_pixels: Sequence[int]) -> None:
+        """`feature_pixels` are the rows, and the columns, of a crop whose labels z's pixels get."""
         self.cache, self.settings, self.seed = FrameCache(dataset), settings, seed
         self.frames = dataset.training_frames()
         centroids = [frame.centroids for frame in self.frames]
@@ -49,16 +52,17 @@ class SegmenterSamples:
             centroids = in_whole_tiles
         self.sampler = ClassUniformSampler(centroids, settings.class_uniform_share, seed)
         self.stuff = {dataset.classes.index(name) for name in dataset.stuff}
-        # The rows and columns that torch's nearest downsampling keeps.
-        self.kept = np.arange(feature_side) * settings.crop.size // feature_side
+        self.at_features = np.ix_(feature_pixels, feature_pixels)
 
     def __call__(self, number: int) -> Sample:
         rng = np.random.default_rng([self.seed, 2, number])
         index, point = self.sampler(number)
         frame = self.frames[index]
-        crop = Crop.draw((frame.height, frame.width), self.settings.crop, rng, point)
+        return self.of_crop(frame, Crop.draw((frame.height, frame.width), self.settings.crop, rng, point), rng)
+
+    def of_crop(self, frame: Frame, crop: Crop, rng: np.random.Generator) -> Sample:
         label = crop.of_label(self.cache.label(frame))
-        feature_label = label[np.ix_(self.kept, self.kept)]
+        feature_label = label[self.at_features]
         return {
             **_image_pair(crop.of_image(self.cache.image(frame)), self.settings, rng),
             "label": label,

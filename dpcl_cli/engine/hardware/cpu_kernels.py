@@ -13,6 +13,7 @@ from dpcl_cli.engine.hardware.cpu_faults import SoundCpuKernels, computing_dtype
 from dpcl_cli.models.folding import clamp, convolve_fixed
 
 MAX_WINDOW_TOKENS = 576
+MAX_SCORES = 2**27  # which are all in memory at once
 MAX_PRODUCT_PIXELS = 1024
 
 
@@ -38,6 +39,8 @@ class FastCpuKernels(SoundCpuKernels):
             return func(args[0].permute(0, 2, 3, 1), **kwargs).permute(0, 3, 1, 2)
         if func is F.scaled_dot_product_attention and len(args) == 3 and _is_biased_window(args[1], kwargs):
             return _attend(args[0], args[1], args[2], kwargs["attn_mask"])
+        if func is F.scaled_dot_product_attention and len(args) == 3 and _is_plain_bfloat16(args[0], args[1], kwargs):
+            return _attend(args[0], args[1], args[2], None)
         return super().__torch_function__(func, types, args, kwargs)
 
 
@@ -65,7 +68,14 @@ def _is_biased_window(key: Tensor, options: dict[str, Any]) -> bool:
     return bias is not None and bias.is_floating_point() and key.shape[-2] <= MAX_WINDOW_TOKENS and not any(others)
 
 
-def _attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
-    """torch's fallback works in float32, and searches each row for being wholly masked, which no window's is."""
+def _is_plain_bfloat16(query: Tensor, key: Tensor, options: dict[str, Any]) -> bool:
+    is_plain = options.get("attn_mask") is None and not any(options.values())
+    return is_plain and query.dtype == torch.bfloat16 and query[..., 0].numel() * key.shape[-2] <= MAX_SCORES
+
+
+def _attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
+    """torch's kernels gain little from bfloat16, and with a bias they search each row for being wholly masked."""
     scores = (query * query.shape[-1] ** -0.5) @ key.transpose(-1, -2)
-    return scores.add_(bias.to(scores.dtype)).softmax(-1) @ value
+    if bias is not None:
+        scores += bias.to(scores.dtype)
+    return scores.softmax(-1) @ value

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from dpcl_cli.allocator import hand_back_large_blocks
 from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
+from dpcl_cli.engine.inference.edges import edge_side, follow_edges
 from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
 from dpcl_cli.engine.inference.strips import project_in_strips
 from dpcl_cli.engine.inference.windows import fade, windows
@@ -23,10 +25,10 @@ from dpcl_cli.method.fusion import fused_probabilities
 from dpcl_cli.method.projection import project_to_source
 from dpcl_cli.method.prototypes import Prototypes
 from dpcl_cli.method.style import Style
-from dpcl_cli.models.deeplab import DeepLabV3Plus, Segmentation
 from dpcl_cli.models.folding import fold_batch_norms
 from dpcl_cli.models.layers import BatchNorm
 from dpcl_cli.models.projectors import PaperProjector, Projector
+from dpcl_cli.models.segmenter import Segmentation, Segmenter
 
 Network = Callable[[Tensor], Segmentation]
 FP16_LOSS_SCALE = 1024
@@ -62,6 +64,9 @@ class Projection:
 
 def working_size(size: Sequence[int], settings: Predict, height: int | None = None) -> tuple[int, int]:
     """The size at which the network sees a frame. In an export, `size` is symbolic."""
+    if settings.height and settings.aspect_ratio:
+        factor = settings.height * (settings.aspect_ratio / (size[0] * size[1])) ** 0.5
+        return max(round(size[0] * factor), 1), max(round(size[1] * factor), 1)
     if height := settings.height or height:
         return height, max(round(size[1] * height / size[0]), 1)
     return size[0], size[1]
@@ -70,7 +75,7 @@ def working_size(size: Sequence[int], settings: Predict, height: int | None = No
 class Predictor:
     """Works on copies of `segmenter`, so neither prediction nor adaptation can change it."""
 
-    def __init__(self, projection: Projection, segmenter: DeepLabV3Plus, settings: Predict, seed: int) -> None:
+    def __init__(self, projection: Projection, segmenter: Segmenter, settings: Predict, seed: int) -> None:
         self.projection, self.segmenter, self.settings, self.seed = projection, segmenter, settings, seed
         self.compute = projection.compute
         folded = copy.deepcopy(segmenter).eval()
@@ -78,6 +83,7 @@ class Predictor:
         fuse = settings.fuse and bool(folded.prototype_batches.any())
         self.network = self.compute.place_frozen(folded)
         self.prototypes = Prototypes(folded.prototypes, folded.prototype_batches) if fuse else None
+        self.max_whole_pixels = min(settings.max_pixels, folded.trunk.max_pixels or settings.max_pixels)
         original = settings.original_share if projection.projector else 1
         self.shares = {view: share for view, share in (("projected", 1 - original), ("original", original)) if share}
 
@@ -133,6 +139,11 @@ class Predictor:
         first, *others = result.chunk(len(self.shares))
         return first.lerp(others[0], self.shares["original"]) if others else first
 
+    def output_side(self, image_side: int) -> Any:
+        """Of the probabilities. In an export, it is symbolic."""
+        own = self.network.output_side(image_side)
+        return torch.sym_max(own, edge_side(image_side)) if self.settings.edge_aware else own
+
     def _views_at_once(self, views: Tensor) -> int:
         limit = min(max(self.compute.batch_pixels, SMALL_PIXELS), self.settings.max_pixels)
         return max(limit // max(math.prod(views.shape[2:]), (self.network.trunk.window or 0) ** 2), 1)
@@ -144,7 +155,7 @@ class Predictor:
 
     def _windows(self, image: Tensor) -> list[tuple[slice, slice]]:
         height, width = image.shape[2:]
-        limit = self.settings.max_pixels
+        limit = self.max_whole_pixels
         side = math.isqrt(limit // 2) if height * width > limit else None
         return windows(height, width, self.network.trunk.window or side)
 
@@ -154,17 +165,26 @@ class Predictor:
         if side := self.network.trunk.window:
             image = F.pad(image, (0, side - width, 0, side - height), value=-1)
         with self.compute.autocast():
-            z, logits, _ = network(image)
+            z, logits, aux_logits = network(image)
         if side:
             z = z[..., : self.network.feature_side(height), : self.network.feature_side(width)]
             logits = logits[..., : self.network.output_side(height), : self.network.output_side(width)]
-        return z, fused_probabilities(z, logits, self.prototypes)
+            if aux_logits is not None:
+                aux_logits = aux_logits[..., : self.network.coarse_side(height), : self.network.coarse_side(width)]
+        # Of two heads, the auxiliary one is that on z.
+        result = fused_probabilities(z, logits if aux_logits is None else aux_logits, self.prototypes)
+        if self.settings.edge_aware:
+            result = follow_edges(result, image[:, :, :height, :width], self.network.align_corners)
+        if aux_logits is not None:
+            result = self.network.resize(result, logits.shape[2:])
+            result = logits.float().softmax(1).lerp(result, self.settings.linear_share)
+        return z, result
 
     def _blend_windows(self, image: Tensor, network: Network) -> Tensor:
         parts = self._windows(image)
         if len(parts) == 1:
             return self._segment(image, network)[1]
-        at = self.network.output_side
+        at = self.output_side
         total = image.new_zeros(len(image), len(self.network.prototypes), at(image.shape[2]), at(image.shape[3]))
         for rows, columns in parts:
             part = self._segment(image[:, :, rows, columns], network)[1]
@@ -197,7 +217,7 @@ class Predictor:
             yield image, self.network
 
     @cached_property
-    def _unfolded(self) -> DeepLabV3Plus:
+    def _unfolded(self) -> Segmenter:
         return self.compute.place_frozen(copy.deepcopy(self.segmenter))
 
     def _adapt_norms(self, image: Tensor, tta: Tta) -> Iterator[tuple[Tensor, Network]]:

@@ -37,7 +37,7 @@ class _Traceable(Predictor):
             return self._segment(batch, network)[1]
 
         side = self.network.trunk.window
-        return blend_windows(image, segment, side, self.network.output_side) if side else segment(image)
+        return blend_windows(image, segment, side, self.output_side) if side else segment(image)
 
 
 class _Graph(nn.Module):
@@ -77,7 +77,8 @@ def build_graph(predictor: Predictor, size: tuple[int, int] | None, done: Callab
     examples, any_side = [torch.empty(*size or (height, width), 3, dtype=torch.uint8)], torch.export.Dim.DYNAMIC
     if predictor.settings.height and not size:
         examples.append(torch.empty(predictor.settings.height, height + 1, 3))
-    axes = None if size else [{0: any_side, 1: any_side}, {1: any_side}][: len(examples)]
+    both = {0: any_side, 1: any_side}
+    axes = None if size else [both, both if predictor.settings.aspect_ratio else {1: any_side}][: len(examples)]
     with quiet(), without_proofs(), torch.no_grad():
         # Left to trace by itself, the exporter would build assertions on sizes: it fails at some, and ONNX keeps none.
         traced = torch.export.export(_Graph(predictor).eval(), tuple(examples), dynamic_shapes=axes, strict=False)

@@ -16,10 +16,10 @@ from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
 from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
 from dpcl_cli.method.task_losses import task_losses
-from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.folding import bypass_frozen_norms
 from dpcl_cli.models.freezing import keep_statistics
 from dpcl_cli.models.projectors import Projector
+from dpcl_cli.models.segmenter import Segmenter
 
 
 class PairedProjection(nn.Module):
@@ -55,7 +55,7 @@ class ProjectorObjective:
 
 @dataclass
 class SegmenterObjective:
-    network: DeepLabV3Plus
+    network: Segmenter
     settings: Seg
     world: World
     projection: PairedProjection | None
@@ -89,7 +89,7 @@ class SegmenterObjective:
     def losses(self, forward: Callable[..., Any], batch: Batch, step: int) -> Terms:
         image = self.network_input(batch)
         with self.world.compute.autocast():
-            z, logits, aux_logits = forward(image)
+            z, logits, aux_logits = forward(image, batch.get("tokens"), self.settings.frozen_stages)
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
         weights, aligned = self.class_weights, self.network.align_corners
@@ -98,7 +98,9 @@ class SegmenterObjective:
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
         if "dice" in terms:
             total = total + self.settings.dice_weight * terms["dice"]
-        if self.settings.contrast.enabled and step >= self.warmup_steps:
+        if self.settings.decoder == "light" and not self.settings.contrast.enabled:
+            self._contrast(z.detach(), logits, batch, step)  # for the prototypes alone
+        elif self.settings.contrast.enabled and step >= self.warmup_steps:
             contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
             ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)
             terms, total = terms | contrastive, total + ramp * weighted_sum(contrastive, self.settings.contrast)

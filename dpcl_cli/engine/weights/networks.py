@@ -10,9 +10,13 @@ from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, refuse_tar, tensors_in
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.light import LightSegmenter
 from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector
+from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.models.trunks import IMAGENET_WEIGHTS, PAPER_TRUNKS, Trunk
 from dpcl_cli.progress import is_main_process
+
+HUB_FILE_NAMES = ("model.safetensors", "pytorch_model.bin")
 
 
 def build_projector(settings: Ssdp) -> Projector:
@@ -21,10 +25,12 @@ def build_projector(settings: Ssdp) -> Projector:
     return projector
 
 
-def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bool) -> DeepLabV3Plus:
+def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bool) -> Segmenter:
     # As in the release, the paper's trunks read the projector's output as it is.
     normalise = not (projected and settings.projected_crops and settings.backbone in PAPER_TRUNKS)
     pyramid, embed = settings.decoder == "pyramid", settings.contrast.head and settings.contrast.enabled
+    if settings.decoder == "light":
+        return LightSegmenter(trunk, class_count, settings.decoder_width, normalise, settings.detail_width, embed)
     return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid, settings.detail_width, embed)
 
 
@@ -32,6 +38,8 @@ def weights_file(settings: Seg) -> Path | None:
     if settings.weights.lower() in ("imagenet", "none"):
         return None
     file = Path(settings.weights).expanduser()
+    if file.is_dir():
+        file = next((file / name for name in HUB_FILE_NAMES if (file / name).is_file()), file / HUB_FILE_NAMES[0])
     if not file.is_file():
         raise DpclError(f"There is no weights file {file}. Pass --weights FILE, --weights imagenet or --weights none.")
     refuse_tar(file)

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,27 +10,40 @@ from typing import Any
 import timm
 import torch
 
-from dpcl_cli.config import Seg
-from dpcl_cli.engine.weights.foreign_files import WAYS_ON
-from dpcl_cli.errors import DpclError, first_line, is_out_of_memory, suggest
+from dpcl_cli.config import DINOV2_BACKBONES, Seg
+from dpcl_cli.engine.weights import dinov2
+from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting
+from dpcl_cli.errors import DpclError, first_line, is_out_of_memory, nearest, suggest
 from dpcl_cli.models.timm_blueprints import find_blueprint, look_up, unrecorded_blueprint
 from dpcl_cli.models.timm_trunk import Blueprint, TimmTrunk, pretrained_trunk
+from dpcl_cli.models.transformer import Transformer
+from dpcl_cli.models.trunks import Trunk
 
 
-def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record: Mapping[str, Any] | None) -> TimmTrunk:
-    name = settings.backbone.removeprefix("timm:")
+def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record: Mapping[str, Any] | None) -> Trunk:
+    name = DINOV2_BACKBONES.get(settings.backbone) or settings.backbone.removeprefix("timm:")
     logging.getLogger("timm").setLevel(logging.ERROR)  # it warns of the classifier's weights, which have no use here
     with torch.random.fork_rng(devices=[]):
         blueprint = _blueprint(name, settings, record)
     if not pretrained:
-        return TimmTrunk(blueprint)
+        return Transformer(blueprint) if blueprint.plain else TimmTrunk(blueprint)
+    if file is None and settings.backbone in DINOV2_BACKBONES:
+        file = dinov2.fetch(settings.backbone)
+    if file and blueprint.plain and (tensors := dinov2.converted_tensors(file)):
+        trunk = Transformer(blueprint)
+        load_fitting(trunk.network, tensors, f"{file} does not fit {settings.backbone}", "Choose its own --backbone.")
+        return trunk
+    return _loaded_by_timm(blueprint, name, file)
 
+
+def _loaded_by_timm(blueprint: Blueprint, name: str, file: Path | None) -> Trunk:
+    build: Callable[..., Trunk] = Transformer if blueprint.plain else pretrained_trunk
     source, weights = (blueprint.architecture, {"file": str(file)}) if file else (name, {})
     failure = f"{file} cannot be loaded into {name}" if file else f"The weights of {name} cannot be fetched"
     with _explained(failure, WAYS_ON):
-        trunk = pretrained_trunk(blueprint, source, **weights)
+        trunk = build(blueprint, source, **weights)
         with torch.random.fork_rng(devices=[]):
-            again = pretrained_trunk(blueprint, source, **weights)
+            again = build(blueprint, source, **weights)
     # timm passes over missing tensors in silence. Such a tensor is random, and so differs the second time.
     for (key, first), second in zip(trunk.network.named_parameters(), again.parameters(), strict=True):
         if not first.allclose(second, 0, 0, equal_nan=True):
@@ -45,8 +58,10 @@ def _blueprint(name: str, settings: Seg, record: Mapping[str, Any] | None) -> Bl
     if record is not None:
         return unrecorded_blueprint(name, crop_size, dilated)
     if ":" not in name and not timm.is_model(name):
-        hint = f"Did you mean timm:hf-hub:{name}?" if "/" in name else suggest(name, timm.list_models())
-        raise DpclError(f"timm has no model '{name}'. {hint if hint.startswith('Did') else 'See timm.list_models().'}")
+        hint = suggest(name, timm.list_models()) if nearest(name, timm.list_models()) else "See timm.list_models()."
+        raise DpclError(
+            f"timm has no model '{name}'. " + (f"Did you mean timm:hf-hub:{name}?" if "/" in name else hint)
+        )
     cure = "Check the name. Without the hub, name a copy of the model's folder: timm:local-dir:PATH."
     with _explained(f"The description of {name} cannot be read", cure):
         bare, fixed_size = look_up(name)

@@ -5,15 +5,17 @@ from dataclasses import replace
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
+from dpcl_cli.models.layers import has_attention
+from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.progress import say
 from dpcl_cli.recipes import AUTO, Recipe, Values
 from dpcl_cli.runs.plan_records import PlanRecord, plan_records, save_plan, unused_name
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.plans import timed_settings, under_plan
 from dpcl_cli.settings.precedence import given_values, matching_plan, plan_request
-from dpcl_cli.stages.auto import budget, rules
+from dpcl_cli.stages.auto import budget, light_rules, rules
 from dpcl_cli.stages.auto.draft import Draft
-from dpcl_cli.stages.auto.start import choose_backbone, choose_source
+from dpcl_cli.stages.auto.start import choose_backbone, choose_validation, is_pretrained
 from dpcl_cli.stages.source import open_source
 
 MAX_MINUTES = 100_000
@@ -66,11 +68,11 @@ def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
 def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float]:
     world, spent = draft.base.world, budget.stopwatch()
     gpu_bytes = min(world.gather(lambda: world.compute.free_gpu_bytes))
-    draft = choose_source(draft, name)
+    draft = choose_validation(draft, name)
     source = open_source(draft.context, with_val=True)
     data, on_gpu = take_fingerprint(source), bool(gpu_bytes)
-    draft = choose_backbone(draft, gpu_bytes, rules.crop(data, on_gpu, is_hurried=False))
-    draft = _shaped(draft, data, on_gpu, is_hurried=False)
+    draft, trunk = choose_backbone(draft, rules.crop(data, on_gpu, is_hurried=False))
+    draft = _shaped(draft, trunk, data, on_gpu, is_hurried=False)
     draft, timing = budget.fit_batch(draft, source, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
         say("The steps that you gave come before --minutes.")
@@ -79,14 +81,43 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
         if "seg.steps" not in draft.given:
             say(f"Taking {minutes} minutes, which suits {data.frames:,} frames here. --minutes sets another time.")
     elif 60 * minutes < rules.MIN_STEPS * timing.seconds and not draft.given.keys() & {"seg.crop.size", "seg.steps"}:
-        draft, timing = budget.fit_batch(_shaped(draft, data, on_gpu, is_hurried=True), source, gpu_bytes)
+        draft, timing = budget.fit_batch(_shaped(draft, trunk, data, on_gpu, is_hurried=True), source, gpu_bytes)
     if on_gpu and "seg.steps" not in draft.given:
         draft, timing = budget.try_compiling(draft, source, timing, minutes)
     return budget.share_out(draft, source, data, timing, minutes, spent)
 
 
-def _shaped(draft: Draft, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
+def _shaped(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
     """Each rule sees the earlier ones' outcomes, or what the user gave in their place."""
+    is_light = (
+        trunk.is_plain_transformer and is_pretrained(draft) and draft.given.get("seg.decoder", "light") == "light"
+    )
+    shape = _with_light_decoder if is_light else _with_deeplab
+    return shape(draft, trunk, data, on_gpu, is_hurried)
+
+
+def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
+    draft = draft.choosing(rules.crop(data, on_gpu, is_hurried=False))
+    draft = draft.choosing(light_rules.scale(data, draft.values["seg.crop.size"], on_gpu))
+    height, rank = draft.values["seg.crop.height"] or data.height, draft.given.get("seg.adapter_rank")
+    draft = draft.choosing(
+        light_rules.tuning(data, height, len(trunk.channels), is_hurried, rank), light_rules.decoder(data, height)
+    )
+    draft = draft.choosing(
+        rules.balance(data, is_detailed=bool(draft.values["seg.detail_width"]), uniform_share=0.5),
+        light_rules.jitter(),
+        light_rules.contrast(),
+        rules.projector(data),
+        light_rules.prediction(data, height),
+    )
+    if not on_gpu and light_rules.can_cache(draft.context.settings.seg, trunk.strides[-1]):
+        return draft.choosing(light_rules.cached_views(data, 1))  # until the time is shared out
+    return draft
+
+
+def _with_deeplab(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
+    rank = draft.given.get("seg.adapter_rank")
+    draft = draft.choosing(rules.tuning(trunk.strides, has_attention(trunk), is_pretrained(draft), rank))
     draft = draft.choosing(rules.crop(data, on_gpu, is_hurried))
     draft = draft.choosing(rules.scale(data, draft.values["seg.crop.size"], on_gpu))
     height = draft.values["seg.crop.height"] or data.height

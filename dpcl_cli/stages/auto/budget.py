@@ -10,10 +10,10 @@ from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
 from dpcl_cli.progress import duration, say
-from dpcl_cli.stages.auto import rules
+from dpcl_cli.stages.auto import light_rules, rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.training.trials import try_stage
+from dpcl_cli.stages.training.trials import time_transformer, try_stage
 
 TRIAL_SECONDS = 3
 PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
@@ -83,16 +83,41 @@ def share_out(
     scale = (settings.seg.crop.height or data.height) / data.height
     crops = data.height * data.width * scale**2 / settings.seg.crop.size**2
     frame = loading + timing.seconds * crops / settings.seg.batch_size
+    whole_frame = 0.0
+    if settings.seg.cached_views:  # so the steps say nothing of the frozen blocks' time
+        size = (round(data.height * scale * 1.1), round(data.width * scale * 1.1))  # of a view, which may be larger
+        whole_frame = time_transformer(draft.context, size, draft.trunks)
+    frame += whole_frame
     frames = min(max(int(VALIDATION_SHARE * seconds / frame), 2), len(source.splits.get("val", ())), 200)
     planning = min(draft.base.world.on_main(spent), MAX_PLANNING_SHARE * seconds)
     left = max(seconds - planning - others - frames * frame, seconds / 2)
-    steps = max(round(left / timing.seconds), MIN_SEG_STEPS)
+    caching = 0.0
+    if whole_frame:
+        draft, caching = _with_cache(draft, data, whole_frame, left)
+    steps = max(round((left - caching) / timing.seconds), MIN_SEG_STEPS)
     values = {"seg.steps": steps, "runtime.validate_frames": frames}
-    if (needed := planning + others + frames * frame + steps * timing.seconds) > 1.2 * seconds:
+    if (needed := planning + others + caching + frames * frame + steps * timing.seconds) > 1.2 * seconds:
         say(f"Warning: even the shortest training takes about {duration(needed / 3600)} here.")
     reason = f"what fits in {minutes:g} min at {timing.seconds:.2g} s each; corrected on the way to end on time"
     draft = draft.choosing(Choice("steps", f"{steps:,}", reason, values))
     return draft.choosing(rules.warm_up(draft.context.settings.seg.steps)), left
+
+
+def _with_cache(draft: Draft, data: Fingerprint, whole_frame: float, seconds: float) -> tuple[Draft, float]:
+    """The draft with as many views as the time and the disk allow, and the seconds that they take."""
+    context, trunk = draft.context, draft.trunks.loaded(draft.context)
+    settings, scale = context.settings.seg, (context.settings.seg.crop.height or data.height) / data.height
+    each = whole_frame * settings.frozen_stages / len(trunk.channels) / context.world.size
+    if "seg.steps" in draft.given:  # nothing then depends on the clock
+        most = settings.steps * settings.batch_size / light_rules.CROPS_PER_VIEW
+    else:
+        most = light_rules.caching_share(data, settings) * seconds / each
+    patches = data.height * data.width * (scale * settings.crop.max_scale / trunk.strides[-1]) ** 2
+    view_bytes = 4 * trunk.channels[-1] * patches  # two blocks' tokens, in float16
+    draft = draft.choosing(
+        light_rules.cached_views(data, min(most, 1e9 * context.settings.runtime.cache_gb / view_bytes))
+    )
+    return draft, each * draft.context.settings.seg.cached_views
 
 
 def stopwatch() -> Callable[[], float]:

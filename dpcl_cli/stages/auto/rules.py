@@ -1,6 +1,6 @@
 """The rules of `--recipe auto`: pure functions from the source's fingerprint and the machine to settings.
 
-docs/auto.md gives the evidence for each.
+On most topics, the default backbone has its own in `light_rules.py`. docs/auto.md gives the evidence for each.
 """
 
 import math
@@ -26,13 +26,11 @@ class Choice:
     """The first is the one that `outcome` states."""
 
 
-def backbone(gpu_bytes: int) -> Choice:
-    if not gpu_bytes:
-        name, reason = "tiny_vit_5m_224", "the strongest network that a CPU trains in minutes"
-    else:
-        name = f"vit_{'base' if gpu_bytes >= 10e9 else 'small'}_patch14_dinov2.lvd142m"
-        reason = f"DINOv2 carries over to other domains, and this size suits {gpu_bytes / 1e9:.0f} GB"
-    return Choice("backbone", f"timm:{name}", reason, {"seg.backbone": f"timm:{name}"})
+def backbone(is_pretrained: bool) -> Choice:
+    name, reason = "facebook/dinov2-small", "its features carry over to other domains (Apache-2.0)"
+    if not is_pretrained:
+        name, reason = "timm:tiny_vit_5m_224", "a small network learns soonest from random weights"
+    return Choice("backbone", name, reason, {"seg.backbone": name})
 
 
 def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, rank: int | None = None) -> Choice:
@@ -70,33 +68,48 @@ def crop(data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Choice:
 
 def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
     """As small as the thinner classes allow: that gives a crop the most context."""
-    thinner = data.thicknesses[len(data.thicknesses) // 4] if data.thicknesses else math.inf
+    thinner = thinner_classes(data)
     wanted, limit = (12, 2048 * 2048) if on_gpu else (6, 1024 * 2048)
     factor, reason = min(wanted / thinner, 1), f"the thinner classes are {thinner:.1f} pixels across"
     reason += f", and need {wanted}" if factor < 1 else ", so nothing can be given away"
     if factor > (largest := math.sqrt(limit / (data.height * data.width))):
         factor, reason = largest, "larger frames would be slow to predict"
+    return scaled(data, crop_side, factor, reason, (0.7, 1.5))
+
+
+def thinner_classes(data: Fingerprint) -> float:
+    """The thickness at the lower quartile."""
+    return data.thicknesses[len(data.thicknesses) // 4] if data.thicknesses else math.inf
+
+
+def is_thin(data: Fingerprint, height: int) -> bool:
+    """Whether most classes are, in frames of this height."""
+    return bool(data.thicknesses) and median_low(data.thicknesses) * height / data.height < THIN_PIXELS
+
+
+def scaled(data: Fingerprint, crop_side: int, factor: float, reason: str, limits: tuple[float, float]) -> Choice:
+    """By `factor`, unless a frame would then be hardly larger than a crop. Training varies it within the `limits`."""
     if factor < (smallest := 8 / 7 * crop_side / min(data.height, data.width)):
         factor, reason = smallest, "the regions are broad, so a frame need only hold a crop"
         reason = "the frames are smaller than a crop" if factor > 1 else reason
     height = min(max(round(data.height * factor), 16), 8192)
     outcome = f"{data.width}×{data.height} to {round(data.width * height / data.height)}×{height}"
-    values = {"height": height, "min_scale": 0.7, "max_scale": 1.5}
+    values = {"height": height, "min_scale": limits[0], "max_scale": limits[1]}
     return Choice("scale", outcome, reason, flatten({"seg.crop": values}))
 
 
 def decoder(data: Fingerprint, height: int, on_gpu: bool) -> Choice:
     values = {"detail_width": 0, "decoder": "pyramid", "decoder_width": 192 if on_gpu else 64}
     outcome, reason = "at a quarter of the size", f"most classes are over {THIN_PIXELS} pixels across"
-    if data.thicknesses and median_low(data.thicknesses) * height / data.height < THIN_PIXELS:
+    if is_thin(data, height):
         outcome, reason = "to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
         values["detail_width"] = 32
     return Choice("decoder", outcome, reason, flatten({"seg": values}))
 
 
-def balance(data: Fingerprint, is_detailed: bool) -> Choice:
+def balance(data: Fingerprint, is_detailed: bool, uniform_share: float = 1) -> Choice:
     rarest = f"the rarest class has {min(data.shares):.2%} of the pixels"
-    values = {"class_balance": 0.5, "class_uniform_share": 1, "dice_weight": 1}
+    values = {"class_balance": 0.5, "class_uniform_share": uniform_share, "dice_weight": 1}
     if min(data.shares) < 0.02 and not is_detailed:
         return Choice("classes", "Dice, weights, and crops by class", rarest, flatten({"seg": values}))
     reason = "class weights would thicken thin lines" if is_detailed else rarest
@@ -131,9 +144,8 @@ def projector(data: Fingerprint) -> Choice:
         "ssdp": {"arch": "lite", "width": 16, "blocks": 2, "frame_height": height, "frame_width": width}
         | {"max_gain": 1.5, "lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
         "styles": {"clusters": 1, "frames": 64},
-        "predict": {"original_share": 0.5},
     }
-    reason = "it trains in seconds, and gives a second view in the source's colours"
+    reason = "it trains in seconds, and shows an image in the source's colours"
     return Choice("projector", "lite", reason, flatten(values))
 
 
@@ -144,7 +156,7 @@ def projector_steps(affordable: float, processes: int) -> Choice:
 
 
 def prediction(height: int) -> Choice:
-    values = {"height": height, "flip": True, "fuse": False}
+    values = {"height": height, "flip": True, "fuse": False, "original_share": 0.5}
     reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
     return Choice("prediction", f"at a height of {height}", reason, flatten({"predict": values}))
 

@@ -6,22 +6,23 @@ from pathlib import Path
 from dpcl_cli.config import PAPER_BACKBONES
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split
+from dpcl_cli.engine.weights import dinov2
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
-from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
 
-# Those that a weights file is tried in, the cheapest first.
+# Those that a weights file is tried in, the cheapest first, unless it is DINOv2's.
 KNOWN_BACKBONES = (
-    *("timm:tiny_vit_5m_224", "timm:tf_efficientnet_lite0", *PAPER_BACKBONES),
-    *(f"timm:vit_{size}_patch14_dinov2.lvd142m" for size in ("small", "base")),
+    "timm:tiny_vit_5m_224",
+    "timm:tf_efficientnet_lite0",
+    *PAPER_BACKBONES,
 )
 
 
-def choose_source(draft: Draft, name: str) -> Draft:
+def choose_validation(draft: Draft, name: str) -> Draft:
     run = draft.base.run
     reason = "the run's own, unless --source names another"
     draft = draft.choosing(Choice("source", name, reason, {"source": name}))
@@ -31,26 +32,27 @@ def choose_source(draft: Draft, name: str) -> Draft:
     return draft
 
 
-def choose_backbone(draft: Draft, gpu_bytes: int, crop: Choice) -> Draft:
+def choose_backbone(draft: Draft, crop: Choice) -> tuple[Draft, Trunk]:
     """It is built for the likely `crop`, so that the trials need not build it again."""
-    draft = draft.choosing(rules.backbone(gpu_bytes))
+    draft = draft.choosing(rules.backbone(is_pretrained(draft)))
     file = weights_file(draft.context.settings.seg)
     if file and "seg.backbone" not in draft.given:
         draft = _fitting(file, draft, crop)
-    trunk, is_pretrained = _trunk(draft, crop), draft.context.settings.seg.weights.lower() != "none"
-    rank = draft.given.get("seg.adapter_rank")
-    return draft.choosing(rules.tuning(trunk.strides, has_attention(trunk), is_pretrained, rank))
+    return draft, _trunk(draft, crop)
+
+
+def is_pretrained(draft: Draft) -> bool:
+    return draft.context.settings.seg.weights.lower() != "none"
 
 
 def _fitting(file: Path, draft: Draft, crop: Choice) -> Draft:
-    for name in KNOWN_BACKBONES:
+    names = [own] if (own := dinov2.name_of(file)) else KNOWN_BACKBONES
+    for name in names:
         draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
         with suppress(DpclError):
             _trunk(draft, crop)
             return draft
-    raise DpclError(
-        f"{file} is damaged, or fits none of {', '.join(KNOWN_BACKBONES)}. Name its network with --backbone."
-    )
+    raise DpclError(f"{file} is damaged, or fits none of {', '.join(names)}. Name its network with --backbone.")
 
 
 def _trunk(draft: Draft, crop: Choice) -> Trunk:

@@ -27,7 +27,7 @@ MODES: tuple[AdaptationMode, ...] = ("e", "c+e")
 # Without the terms that draw random numbers, which differ between devices.
 SMALL = {
     **dict.fromkeys(("ssdp.frame_height", "ssdp.frame_width", "ssdp.crop.size", "seg.crop.size"), SIDE),
-    **dict.fromkeys(("seg.aux_weight", "seg.contrast.pp_weight", "seg.contrast.warmup_steps"), 0),
+    **dict.fromkeys(("seg.aux_weight", "seg.contrast.pp_weight", "seg.contrast.warmup_steps", "seg.cached_views"), 0),
     "predict.height": None,
 }
 # Wide, since an untrained network magnifies rounding: they are to catch a broken kernel or an overflow.

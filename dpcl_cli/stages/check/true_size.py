@@ -11,7 +11,7 @@ from dpcl_cli.engine.training.forecasts import loader_cure
 from dpcl_cli.engine.training.step_cost import forget_peak, peak_bytes
 from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style
-from dpcl_cli.models.deeplab import DeepLabV3Plus
+from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.progress import duration
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.training.setups import initial_segmenter
@@ -50,7 +50,7 @@ def time_prediction(context: Context, source: Dataset) -> str:
     return f"{frame}: {seconds:.2f} s, within {peak / 1e9:.1f} GB."
 
 
-def untrained_predictor(context: Context, segmenter: DeepLabV3Plus) -> Predictor:
+def untrained_predictor(context: Context, segmenter: Segmenter) -> Predictor:
     compute, projector, centres = context.world.compute, untrained_projector(context), None
     if projector and context.settings.ssdp.restyle:
         with compute.autocast():

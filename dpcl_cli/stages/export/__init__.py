@@ -60,6 +60,7 @@ def export(
         path /= FILE_NAME
     # The graph takes every image whole, so the predictor that it is compared with must too.
     predictor = replace(model, context=model.context.with_overrides({"predict.max_pixels": sys.maxsize})).predictor()
+    predictor.max_whole_pixels = sys.maxsize
     _require_fit(predictor)
     calibration = Calibration.of(model, size) if precision == "int8" else None
     sizes, frames = (
@@ -67,7 +68,7 @@ def export(
         calibration.training + calibration.scored if calibration else [],
     )
     result: dict[str, Any] = {"path": str(path), "precision": precision, "size": size, "inputs": model.inputs}
-    say(f"Exporting {model.segmenter}. {_omissions(model)}")
+    say(f"Exporting {model.segmenter}. {_omissions(model, predictor)}")
     # The file is opened first, so that a bad path is found before the long work.
     with atomic_file(path) as file, progress_bar("export", 3 + len(frames), "part") as bar, _explained(model):
         built = graph.build_graph(predictor, size, bar.update)
@@ -94,13 +95,11 @@ def _require_fit(predictor: Predictor) -> None:
         )
 
 
-def _omissions(model: TrainedModel) -> str:
+def _omissions(model: TrainedModel, predictor: Predictor) -> str:
     settings = model.context.settings
     adaptation = "" if settings.tta.mode == "none" else f"leaves out test-time adaptation ({settings.tta.mode}) and "
-    return (
-        f"Unlike `dpcl predict`, the file {adaptation}does not split "
-        f"images of more than {settings.predict.max_pixels:,} pixels to save memory."
-    )
+    limit = min(settings.predict.max_pixels, predictor.network.trunk.max_pixels or sys.maxsize)
+    return f"Unlike `dpcl predict`, the file {adaptation}does not split images of more than {limit:,} pixels."
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Trying a training for a few steps, on networks that are then thrown away."""
 
+import math
+import time
 from collections.abc import Callable
 from copy import deepcopy
 
@@ -26,7 +28,7 @@ class Trunks:
 
     def loaded(self, context: Context) -> Trunk:
         settings = context.settings.seg
-        design = (settings.backbone, settings.weights, settings.crop.size, settings.decoder)
+        design = (settings.backbone, settings.weights, settings.crop.size, settings.decoder == "deeplab")
         if design not in self._built:
             torch.manual_seed(context.settings.seed)
             self._built = {design: build_trunk(settings, True)}
@@ -38,6 +40,7 @@ def try_stage(context: Context, source: Dataset, stage: str, seconds: float, tru
     check_training(context, stage)
     # Whether all of DDP's gradients arrive during the warm-up shows only in the step after.
     context = context.with_overrides({"seg.contrast.warmup_steps": int(context.world.size > 1)})
+    context = context.with_overrides({"seg.cached_views": min(context.settings.seg.cached_views, 1)})
     objective: Objective
     samples: Callable[[int], Sample]
     if stage == "ssdp":
@@ -50,6 +53,18 @@ def try_stage(context: Context, source: Dataset, stage: str, seconds: float, tru
         objective, samples = segmenter_setup(context, source, network, paired)
     trainer = Trainer(objective, context.world, context.settings.seed, context.settings.runtime.compile)
     return measure_step_cost(trainer, samples, seconds)
+
+
+def time_transformer(context: Context, size: tuple[int, int], trunks: Trunks) -> float:
+    """The seconds for a whole frame of this size to pass the backbone, or for as much as it takes at once."""
+    compute = context.world.compute
+    trunk = compute.place_frozen(deepcopy(trunks.loaded(context)))
+    shrinking = min(math.sqrt((trunk.max_pixels or math.inf) / math.prod(size)), 1)
+    image = torch.zeros(1, 3, *(max(int(side * shrinking), 1) for side in size), device=compute.device)
+    with torch.no_grad(), compute.autocast():
+        began = time.perf_counter()
+        trunk(image)[-1].sum().item()
+    return max(context.world.gather(lambda: time.perf_counter() - began))
 
 
 def uses_projector(context: Context) -> bool:

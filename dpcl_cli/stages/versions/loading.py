@@ -7,8 +7,8 @@ from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.weights.checkpoints import read_tensors
 from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
 from dpcl_cli.method.style import Style
-from dpcl_cli.models.deeplab import DeepLabV3Plus
 from dpcl_cli.models.projectors import Projector
+from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.recipes import DEFAULTS, settings_from
 from dpcl_cli.runs.versions import CENTRES, WEIGHTS, Version
 from dpcl_cli.settings.context import Context
@@ -29,7 +29,7 @@ def load_projection(
     return Projection(load_projector(projector, compute) if projector else None, centres, compute, settings.max_pixels)
 
 
-def load_segmenter(version: Version) -> DeepLabV3Plus:
+def load_segmenter(version: Version) -> Segmenter:
     settings, projected = settings_of(version).seg, "ssdp" in version.record["inputs"]
     trunk = build_trunk(settings, False, version.record)
     segmenter = build_segmenter(trunk, settings, len(version.result["classes"]), projected)

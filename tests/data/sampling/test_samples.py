@@ -1,4 +1,5 @@
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from dpcl_cli.data.sampling import augment as colors
 from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
 from dpcl_cli.data.sampling.crops import Crop
 from dpcl_cli.data.sampling.samples import SegmenterSamples
+from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.stages.prepare import prepare
 from tests.data.miniatures import write_folder
 
@@ -45,7 +47,7 @@ def test_half_of_the_images_get_noise_of_the_stated_variance_in_every_channel():
 def test_cropping_first_equals_resizing_first(scale, flip):
     image, label = street_scene(0, (128, 256))
     crop = Crop.draw(label.shape, Geometric(size=112, min_scale=scale, max_scale=scale), np.random.default_rng(1))
-    crop = Crop(scale, crop.top, crop.left, 112, flip)
+    crop = Crop(scale, crop.top, crop.left, (112, 112), flip)
     expected = plain.scale_and_crop(Image.fromarray(image), Image.fromarray(label), scale, crop.top, crop.left, 112)
     expected_image, expected_label = (np.array(picture)[:, :: -1 if flip else 1] for picture in expected)
     assert np.abs(crop.of_image(image).astype(int) - expected_image).mean() < 1.5
@@ -75,7 +77,8 @@ def test_half_of_an_epoch_is_even_over_the_classes_and_the_rest_are_distinct_fra
 def test_a_sample_depends_on_its_seed_and_number_alone(run, tmp_path, side, feature_side):
     prepare(run, "folder", write_folder(tmp_path / "town"))
     dataset, settings = open_dataset(run, "town"), Seg(crop=Geometric(size=side))
-    forwards, backwards, reseeded = (SegmenterSamples(dataset, settings, seed, feature_side) for seed in (0, 0, 1))
+    pixels = Segmenter.feature_pixels(SimpleNamespace(feature_side=lambda _: feature_side), side)
+    forwards, backwards, reseeded = (SegmenterSamples(dataset, settings, seed, pixels) for seed in (0, 0, 1))
     samples = [forwards(number) for number in range(10)]
     np.testing.assert_equal([backwards(number) for number in reversed(range(10))][::-1], samples)
     assert not np.array_equal(reseeded(0)["clean"], samples[0]["clean"])

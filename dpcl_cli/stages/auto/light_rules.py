@@ -1,0 +1,93 @@
+"""The rules for a pretrained plain transformer under the light decoder, which is the default.
+
+They take the place of those in `rules.py` on the same topics. docs/auto.md gives the evidence for each.
+"""
+
+import math
+
+from dpcl_cli.config import Seg
+from dpcl_cli.data.prepared.fingerprint import Fingerprint
+from dpcl_cli.recipes import flatten
+from dpcl_cli.stages.auto import rules
+from dpcl_cli.stages.auto.rules import FEW_CLASSES, THIN_PIXELS, Choice
+
+COMFORTABLE_PIXELS = 20  # across a class: a patch and a half
+CPU_AREA, GPU_AREA = 240_000, 480_000
+WHOLE_AREA = 780_000  # a larger frame would be predicted in windows
+TWO_PASS_AREA = 100_000
+CROPS_PER_VIEW, MAX_VIEWS_PER_FRAME = 8, 20
+
+
+def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
+    """A patch has one class at most, so frames may also grow."""
+    area, thinner = data.height * data.width, rules.thinner_classes(data)
+    factor, reason = COMFORTABLE_PIXELS / thinner, f"the thinner classes are {thinner:.1f} pixels across"
+    if factor > (affordable := math.sqrt((GPU_AREA if on_gpu else CPU_AREA) / area)):
+        # Thin lines must survive, even if that costs more.
+        visible = min(6 / thinner, 1, math.sqrt((2048 * 2048 if on_gpu else WHOLE_AREA) / area))
+        factor, reason = max(affordable, visible), f"{reason}, and larger frames would be slow"
+    return rules.scaled(data, crop_side, factor, reason, (0.8, 1.25))
+
+
+def decoder(data: Fingerprint, height: int) -> Choice:
+    values = {"decoder": "light", "decoder_width": 32, "aux_weight": 1, "detail_width": 0}
+    outcome, reason = "light", "a small decoder learns less of the source's look"
+    if rules.is_thin(data, height):
+        outcome, reason = "light, to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
+        values["detail_width"] = 32
+    return Choice("decoder", outcome, reason, flatten({"seg": values}))
+
+
+def tuning(data: Fingerprint, height: int, blocks: int, is_hurried: bool, rank: int | None = None) -> Choice:
+    """`rank` is the user's, of the adapters."""
+    adapts, reason = True, "with few, broad classes they carry over better than a frozen backbone"
+    if rank is not None:
+        adapts, reason = rank > 0, "seg.adapter_rank says so"
+    elif len(data.shares) > FEW_CLASSES:
+        adapts, reason = False, f"with {len(data.shares)} classes, adapters would learn the source's look"
+    elif rules.is_thin(data, height):
+        adapts, reason = False, "thin classes are drawn by the decoder, which gets more steps this way"
+    elif is_hurried:
+        adapts, reason = False, f"adapters would leave fewer than {rules.MIN_STEPS} steps"
+    adapted = max(blocks // 3, 1) if adapts else 0
+    outcome = f"adapters on the last {adapted} blocks" if adapts else "the decoder alone"
+    values = {"frozen_stages": blocks - adapted, "adapter_rank": 16 if adapts else 0, "lr": 1e-3, "head_lr_factor": 2}
+    return Choice("training", outcome, reason, flatten({"seg": values | {"optimizer": "adamw", "weight_decay": 0.01}}))
+
+
+def jitter() -> Choice:
+    reason = "stronger colours gained nothing, and noise would drown thin classes"
+    return Choice("jitter", "the paper's, with less noise", reason, {"seg.photometric.noise_variance": 0.0003})
+
+
+def contrast() -> Choice:
+    weights = {"pp_weight": 0, "pc_weight": 0, "ic_weight": 0, "div_weight": 0, "momentum": 0.98}
+    reason = "the losses add nothing that can be measured on this backbone"
+    return Choice("contrast", "prototypes only", reason, flatten({"seg.contrast": weights}))
+
+
+def prediction(data: Fingerprint, height: int) -> Choice:
+    ratio = round(data.width / data.height, 3)
+    is_small = height * height * ratio <= TWO_PASS_AREA  # so that its projection is worth a second pass
+    values = {"height": height, "aspect_ratio": min(max(ratio, 0.001), 1000), "edge_aware": True}
+    values["original_share"] = 0.5 if is_small else 1
+    values["linear_share"] = 0.7 if len(data.shares) > FEW_CLASSES else 0.5  # as in `tuning`, less is learned
+    outcome = f"at the area of {round(height * ratio)}×{height}"
+    reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
+    return Choice("prediction", outcome, reason, flatten({"predict": values}))
+
+
+def can_cache(settings: Seg, patch: int) -> bool:
+    """With what the user has given."""
+    return bool(settings.frozen_stages) and not settings.projected_crops and settings.crop.size % patch == 0
+
+
+def cached_views(data: Fingerprint, most: float) -> Choice:
+    count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.frames, 100_000), 1)
+    reason = "the frozen blocks see each once, and not at every step"
+    return Choice("cache", f"{count:,} augmented frames", reason, {"seg.cached_views": count})
+
+
+def caching_share(data: Fingerprint, settings: Seg) -> float:
+    """Of the segmenter's time. A decoder for many classes gains more from further frames than from further steps."""
+    return 0.75 if len(data.shares) > FEW_CLASSES and not settings.adapter_rank else 0.25
