@@ -30,7 +30,7 @@ lint: setup
 bench *arguments: setup
     "{{ bin }}/python" -m benchmarks "$@"
 
-# The streets, cells and vessels scores, from the datasets and weights in PATH; see --help for the options
+# The scores of `auto` and of a plain U-Net, from the datasets in PATH; see --help for the options
 scores path *arguments: setup
     "{{ bin }}/python" -m benchmarks.scores "$@"
 
