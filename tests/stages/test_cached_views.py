@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -79,6 +80,13 @@ def test_a_crops_tokens_are_those_of_its_own_patches(prepared, max_patches):
         prefix, *patches = sample["tokens"][0]
         pasted = np.reshape(patches, (2, 2, 3, 14, 14)).transpose(0, 3, 1, 4, 2).reshape(28, 28, 3)
         assert (prefix == 7).all() and np.abs(pasted - sample["clean"]).mean() < 0.5
+
+
+def test_a_view_of_a_long_strip_keeps_to_the_limit(prepared):
+    settings = Seg(crop=Geometric(size=56, height=64, min_scale=1, max_scale=1))
+    samples = SegmenterSamples(open_dataset(Run(prepared.run), "town"), settings, 0, [0])
+    samples.frames = [replace(frame, height=20, width=5000) for frame in samples.frames]
+    assert Views(samples, 14, 100).grid(0) == (4, 25)
 
 
 def test_the_weights_are_the_same_with_a_cache_without_one_and_across_a_stop(prepared, command, computed, tmp_path):

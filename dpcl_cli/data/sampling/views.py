@@ -53,7 +53,8 @@ class Views:
     def _size_within(self, height: int, width: int) -> tuple[int, int]:
         shrinking = min(math.sqrt(self.max_patches * self.patch**2 / (height * width)), 1)
         rows, columns = (max(int(side * shrinking) // self.patch, self.crop_patches) for side in (height, width))
-        return rows * self.patch, columns * self.patch
+        longest = max(self.max_patches // self.crop_patches, self.crop_patches)  # if the other side could not shrink
+        return min(rows, longest) * self.patch, min(columns, longest) * self.patch
 
 
 class ViewSamples:
