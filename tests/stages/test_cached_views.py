@@ -3,6 +3,7 @@
 import shutil
 import signal
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,12 +16,13 @@ from dpcl_cli.config import Geometric, Seg
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.data.sampling.views import Views, ViewSamples
-from dpcl_cli.engine.training import step_cost
+from dpcl_cli.engine.training import loop, step_cost
 from dpcl_cli.engine.training.feature_cache import FeatureCache
 from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk
 from dpcl_cli.models.transformer import Transformer
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
+from dpcl_cli.stages import train_seg
 from tests.conftest import Dpcl
 from tests.data.miniatures import photo
 from tests.faults.test_faults import after_step
@@ -105,6 +107,23 @@ def test_the_weights_are_the_same_with_a_cache_without_one_and_across_a_stop(pre
     computed.clear()
     torch.testing.assert_close(load_file(stopped(*command)["weights"]), expected, atol=0, rtol=0)
     assert "Resuming from step 2" in stopped.said and len(computed) == 2
+
+
+def test_a_resumed_training_does_not_get_back_the_time_that_the_features_took(prepared, command, monkeypatch):
+    def slowly(*arguments):
+        clock[0] += 600
+        return fill(*arguments)
+
+    clock, budgets, fill = [0], [], FeatureCache.fill
+    monkeypatch.setattr(train_seg, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(train_seg, "budget_seconds", lambda context: 1000)
+    monkeypatch.setattr(loop, "CORRECT_EVERY", 1)
+    monkeypatch.setattr(loop, "steps_left_within", lambda budget, timer, left: budgets.append(budget) or left)
+    with monkeypatch.context() as patch, after_step(2, lambda *_: signal.raise_signal(signal.SIGTERM)):
+        patch.setattr(FeatureCache, "fill", slowly)
+        assert prepared.invoke(*command, "--steps", 4).exit_code == 143
+    prepared(*command, "--steps", 4)
+    assert budgets == [400] * 4
 
 
 def test_a_later_training_reuses_the_features_unless_they_would_differ(prepared, command, computed, tmp_path):

@@ -85,6 +85,8 @@ class TrainingLoop:
             self.step = self.saved_step = state["step"]
             self.trainer.steps = state.get("steps", self.trainer.steps)
             self.timer = StepTimer(state.get("seconds", 0))
+            if self.budget and state.get("budget"):  # an earlier start may have spent some of it on cached features
+                self.budget = min(self.budget, state["budget"])
             say(f"Resuming from step {self.step}.")
         if len(set(self.world.gather(lambda: self.step))) > 1:
             raise DpclError(f"The processes see different checkpoints. Put {self.folder} on a shared file system.")
@@ -194,7 +196,8 @@ class TrainingLoop:
             self.world.share_buffers(self.trainer.network)
             if not self.trainer.is_finite():
                 raise self._diverged("A weight", self.step)
-            state = self.trainer.state_dict() | {"steps": self.trainer.steps, "seconds": self.timer.total_seconds}
+            length = {"steps": self.trainer.steps, "seconds": self.timer.total_seconds, "budget": self.budget or 0}
+            state = self.trainer.state_dict() | length
             self.world.on_main(lambda: save_checkpoint(self.folder / CHECKPOINTS, self.step, state))
             self.timer.begin_lap()
         self.saved_step, self.saved_at = self.step, time.monotonic()
