@@ -27,7 +27,7 @@ def read_foreign(file: Path) -> Any:
         raise DpclError(f"There is no file {file}. Check the path.")
     refuse_tar(file)
     try:
-        if file.suffix.lower() == ".safetensors":
+        if _is_safetensors(file):
             return read_tensors(file)
         with torch.serialization.safe_globals(_HARMLESS):
             return torch.load(file, "cpu", weights_only=True)
@@ -36,6 +36,12 @@ def read_foreign(file: Path) -> Any:
         raise DpclError(f"{file} {reason}. Use a file with only a state dict in it.") from None
     except Exception:  # a damaged file fails in any number of ways
         raise DpclError(f"{file} is damaged, or is no PyTorch or safetensors file. Fetch it again.") from None
+
+
+def _is_safetensors(file: Path) -> bool:
+    """In the hub's cache, a model's folder holds links to files that have no suffix."""
+    with file.open("rb") as stream:
+        return file.suffix.lower() == ".safetensors" or stream.read(9)[8:] == b"{"
 
 
 def refuse_tar(file: Path) -> None:

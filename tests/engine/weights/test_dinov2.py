@@ -67,6 +67,19 @@ def test_a_file_under_timms_names_is_known_by_its_width(tmp_path, name, architec
     assert dinov2.name_of(tmp_path / "w.safetensors") == name
 
 
+def test_a_file_is_known_without_its_suffix_and_one_with_registers_is_not_taken_for_it(tmp_path):
+    few = {
+        "embeddings.patch_embeddings.projection.weight": torch.zeros(384, 3, 14, 14),
+        "encoder.layer.0.layer_scale1.lambda1": torch.zeros(384),
+    }
+    save_file(few, tmp_path / "blob")
+    assert dinov2.name_of(tmp_path / "blob") == SMALL
+    save_file(few | {"embeddings.register_tokens": torch.zeros(1, 4, 384)}, tmp_path / "w.safetensors")
+    assert dinov2.name_of(tmp_path / "w.safetensors") is None
+    with pytest.raises(DpclError, match="with registers"):
+        dinov2.converted_tensors(tmp_path / "w.safetensors")
+
+
 def test_without_the_hub_one_line_names_the_way_out(tmp_path, monkeypatch):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
     with pytest.raises(DpclError, match=r"^[^\n]*dinov2-small/resolve/main/model.safetensors[^\n]*--weights FILE\.$"):
