@@ -23,6 +23,7 @@ from dpcl_cli.models.transformer import Transformer
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages import train_seg
+from dpcl_cli.stages.auto import light_rules
 from tests.conftest import Dpcl
 from tests.data.miniatures import photo
 from tests.faults.test_faults import after_step
@@ -185,3 +186,29 @@ def test_auto_gives_a_transformer_the_light_decoder_and_the_export_predicts_the_
     session, model = onnxruntime.InferenceSession(prepared("export")["path"]), dpcl_cli.open_run(prepared.run).model()
     for image in (photo(0), photo(1).swapaxes(0, 1).copy()):
         assert (session.run(["classes"], {"image": image})[0] == model.segment(image)).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("given", "rank", "lr"),
+    [
+        ({}, 0, 1e-3),
+        ({"seg.frozen_stages": 0}, 16, 1e-3),
+        ({"seg.frozen_stages": 12}, 0, 1e-3),
+        ({"seg.frozen_stages": 8, "seg.adapter_rank": 0}, 0, 2e-5),
+    ],
+)
+def test_blocks_that_the_user_leaves_unfrozen_never_train_at_the_adapters_rate(given, rank, lr):
+    values = light_rules.tuning(SimpleNamespace(shares=[0.1] * 10), 256, 12, False, given).values
+    assert (values["seg.adapter_rank"], values["seg.lr"]) == (rank, lr)
+
+
+def test_autos_cache_gives_way_to_the_users_settings(prepared, backbone, monkeypatch, computed):
+    monkeypatch.setattr(step_cost, "MAX_STEPS", 1)
+    small = ("--ssdp", "none", "--set", "seg.crop={size: 28, height: 42}")
+    auto = ("train-seg", "--recipe", "auto", "--backbone", backbone, *small)
+    prepared(*auto, "--steps", 1)
+    assert computed
+    computed.clear()
+    prepared("train-seg", "--set", "seg.crop.size=30")
+    prepared(*auto, "--steps", 2, "--set", "runtime.cache_gb=0")
+    assert not computed

@@ -17,6 +17,7 @@ from dpcl_cli.stages.auto import budget, light_rules, rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.start import choose_backbone, choose_validation, is_pretrained
 from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.training.trials import Trunks
 
 MAX_MINUTES = 100_000
 
@@ -62,6 +63,11 @@ def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
     written = context.recipe.values
     if passing := [key for key, value in given.items() if value not in (written.get(key), record.request.get(key))]:
         say(f"For this command only, and not written into it: {', '.join(passing)}.")
+    settings = context.settings.seg
+    may_conflict = passing and settings.cached_views and "seg.cached_views" not in given
+    if may_conflict and not light_rules.can_cache(settings, Trunks().loaded(context).strides[-1]):
+        say("Features cannot be cached with these settings, so each step is slower than planned.")
+        return context.with_overrides({"seg.cached_views": 0})
     return context
 
 
@@ -99,9 +105,10 @@ def _shaped(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurr
 def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
     draft = draft.choosing(rules.crop(data, on_gpu, is_hurried=False))
     draft = draft.choosing(light_rules.scale(data, draft.values["seg.crop.size"], on_gpu))
-    height, rank = draft.values["seg.crop.height"] or data.height, draft.given.get("seg.adapter_rank")
+    height = draft.values["seg.crop.height"] or data.height
     draft = draft.choosing(
-        light_rules.tuning(data, height, len(trunk.channels), is_hurried, rank), light_rules.decoder(data, height)
+        light_rules.tuning(data, height, len(trunk.channels), is_hurried, draft.given),
+        light_rules.decoder(data, height),
     )
     draft = draft.choosing(
         rules.balance(data, is_detailed=bool(draft.values["seg.detail_width"]), uniform_share=0.5),
@@ -110,7 +117,9 @@ def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: b
         rules.projector(data),
         light_rules.prediction(data, height),
     )
-    if not on_gpu and light_rules.can_cache(draft.context.settings.seg, trunk.strides[-1]):
+    settings = draft.context.settings
+    has_room = light_rules.views_on_disk(data, settings, trunk) >= light_rules.MIN_VIEWS_ON_DISK
+    if not on_gpu and has_room and light_rules.can_cache(settings.seg, trunk.strides[-1]):
         return draft.choosing(light_rules.cached_views(data, 1))  # until the time is shared out
     return draft
 

@@ -106,17 +106,14 @@ def share_out(
 def _with_cache(draft: Draft, data: Fingerprint, whole_frame: float, seconds: float) -> tuple[Draft, float]:
     """The draft with as many views as the time and the disk allow, and the seconds that they take."""
     context, trunk = draft.context, draft.trunks.loaded(draft.context)
-    settings, scale = context.settings.seg, (context.settings.seg.crop.height or data.height) / data.height
+    settings = context.settings.seg
     each = whole_frame * settings.frozen_stages / len(trunk.channels) / context.world.size
     if "seg.steps" in draft.given:  # nothing then depends on the clock
         most = settings.steps * settings.batch_size / light_rules.CROPS_PER_VIEW
     else:
         most = light_rules.caching_share(data, settings) * seconds / each
-    patches = data.height * data.width * (scale * settings.crop.max_scale / trunk.strides[-1]) ** 2
-    view_bytes = 4 * trunk.channels[-1] * patches  # two blocks' tokens, in float16
-    draft = draft.choosing(
-        light_rules.cached_views(data, min(most, 1e9 * context.settings.runtime.cache_gb / view_bytes))
-    )
+    most = min(most, light_rules.views_on_disk(data, context.settings, trunk))
+    draft = draft.choosing(light_rules.cached_views(data, most))
     return draft, each * draft.context.settings.seg.cached_views
 
 

@@ -5,9 +5,10 @@ They take the place of those in `rules.py` on the same topics. docs/auto.md give
 
 import math
 
-from dpcl_cli.config import Seg
+from dpcl_cli.config import Seg, Settings
 from dpcl_cli.data.prepared.fingerprint import Fingerprint
-from dpcl_cli.recipes import flatten
+from dpcl_cli.models.trunks import Trunk
+from dpcl_cli.recipes import Values, flatten
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.rules import FEW_CLASSES, THIN_PIXELS, Choice
 
@@ -16,6 +17,7 @@ CPU_AREA, GPU_AREA = 240_000, 480_000
 WHOLE_AREA = 780_000  # a larger frame would be predicted in windows
 TWO_PASS_AREA = 100_000
 CROPS_PER_VIEW, MAX_VIEWS_PER_FRAME = 8, 20
+MIN_VIEWS_ON_DISK = 30  # with room for fewer, a cache would hide most of the source
 
 
 def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
@@ -38,11 +40,14 @@ def decoder(data: Fingerprint, height: int) -> Choice:
     return Choice("decoder", outcome, reason, flatten({"seg": values}))
 
 
-def tuning(data: Fingerprint, height: int, blocks: int, is_hurried: bool, rank: int | None = None) -> Choice:
-    """`rank` is the user's, of the adapters."""
+def tuning(data: Fingerprint, height: int, blocks: int, is_hurried: bool, given: Values) -> Choice:
+    """It builds on the adapters' rank and the frozen blocks, if the user has `given` them."""
+    rank, frozen = given.get("seg.adapter_rank"), given.get("seg.frozen_stages")
     adapts, reason = True, "with few, broad classes they carry over better than a frozen backbone"
     if rank is not None:
         adapts, reason = rank > 0, "seg.adapter_rank says so"
+    elif frozen is not None:
+        adapts, reason = frozen < blocks, "seg.frozen_stages says so"
     elif len(data.shares) > FEW_CLASSES:
         adapts, reason = False, f"with {len(data.shares)} classes, adapters would learn the source's look"
     elif rules.is_thin(data, height):
@@ -52,6 +57,8 @@ def tuning(data: Fingerprint, height: int, blocks: int, is_hurried: bool, rank: 
     adapted = max(blocks // 3, 1) if adapts else 0
     outcome = f"adapters on the last {adapted} blocks" if adapts else "the decoder alone"
     values = {"frozen_stages": blocks - adapted, "adapter_rank": 16 if adapts else 0, "lr": 1e-3, "head_lr_factor": 2}
+    if not adapts and frozen is not None and frozen < blocks:  # the adapters' rate would wipe out the pretraining
+        values |= {"lr": 2e-5, "head_lr_factor": 100}
     return Choice("training", outcome, reason, flatten({"seg": values | {"optimizer": "adamw", "weight_decay": 0.01}}))
 
 
@@ -80,6 +87,15 @@ def prediction(data: Fingerprint, height: int) -> Choice:
 def can_cache(settings: Seg, patch: int) -> bool:
     """With what the user has given."""
     return bool(settings.frozen_stages) and not settings.projected_crops and settings.crop.size % patch == 0
+
+
+def views_on_disk(data: Fingerprint, settings: Settings, trunk: Trunk) -> float:
+    """How many `runtime.cache_gb` holds."""
+    crop = settings.seg.crop
+    scale = (crop.height or data.height) / data.height
+    patches = data.height * data.width * (scale * crop.max_scale / trunk.strides[-1]) ** 2
+    view_bytes = 4 * trunk.channels[-1] * patches  # two blocks' tokens, in float16
+    return 1e9 * settings.runtime.cache_gb / view_bytes
 
 
 def cached_views(data: Fingerprint, most: float) -> Choice:
