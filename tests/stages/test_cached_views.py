@@ -22,7 +22,7 @@ from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk
 from dpcl_cli.models.transformer import Transformer
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
-from dpcl_cli.stages import train_seg
+from dpcl_cli.stages import export, train_seg
 from dpcl_cli.stages.auto import light_rules
 from tests.conftest import Dpcl
 from tests.data.miniatures import photo
@@ -183,7 +183,10 @@ def test_auto_gives_a_transformer_the_light_decoder_and_the_export_predicts_the_
 
     import onnxruntime
 
-    session, model = onnxruntime.InferenceSession(prepared("export")["path"]), dpcl_cli.open_run(prepared.run).model()
+    monkeypatch.setattr(export, "_checked_sizes", lambda predictor: [(23, 37), (203, 331)])  # enlarged, and reduced
+    exported = prepared("export")
+    assert min(check["probability_agreement"] for check in exported["checks"]) > 0.9999
+    session, model = onnxruntime.InferenceSession(exported["path"]), dpcl_cli.open_run(prepared.run).model()
     for image in (photo(0), photo(1).swapaxes(0, 1).copy()):
         assert (session.run(["classes"], {"image": image})[0] == model.segment(image)).mean() > 0.99
 
