@@ -27,9 +27,9 @@ def add_adapters(network: nn.Module, rank: int) -> int:
     layers = [layer for layer in network.modules() if _mixes_channels(layer) and layer.weight.requires_grad]
     network.requires_grad_(False)
     for layer in layers:
-        parametrize.register_parametrization(layer, "weight", LowRankCorrection(layer.get_parameter("weight"), rank))
-        if type(layer) is nn.Linear:
+        if type(layer) is nn.Linear:  # which it no longer is once it is parametrized
             layer.forward = partial(_adapted_linear, layer)  # type: ignore[method-assign]
+        parametrize.register_parametrization(layer, "weight", LowRankCorrection(layer.get_parameter("weight"), rank))
     return len(layers)
 
 
