@@ -1,7 +1,6 @@
 """The light decoder, for a backbone whose features already tell the classes apart."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dpcl_cli.models.heads import DetailHead, conv_norm_relu, embedding_head
@@ -48,10 +47,12 @@ class LightSegmenter(Segmenter):
     def decode(self, image: Tensor, stages: Stages) -> Segmentation:
         grid = (self.feature_side(image.shape[2]), self.feature_side(image.shape[3]))
         maps = [self.resize(stages[stage], grid) for stage in self.stages_read]
-        edges = self.from_image(F.pad(image, (0, 3, 0, 3), mode="replicate"))  # so that any side is covered
+        # Stretched, as the trunk's input and the result are. Padding would shift the outlines against both.
+        even = self.resize(image, tuple(self.stride * self.coarse_side(side) for side in image.shape[2:]))
+        edges = self.from_image(even)
         features = self.decoder(edges + self.resize(self.from_trunk(torch.cat(maps, 1)), edges.shape[2:]))
         linear = self.resize(self.auxiliary(maps[-1]), edges.shape[2:])
         logits = linear + self.classifier(features)
         if self.detail:
-            logits = self.resize(logits, image.shape[2:]) + self.detail(image, features)
+            logits = self.resize(self.resize(logits, even.shape[2:]) + self.detail(even, features), image.shape[2:])
         return Segmentation(self.embedding(maps[-1]), logits, linear)

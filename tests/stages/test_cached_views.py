@@ -68,6 +68,19 @@ def test_a_network_gives_the_same_from_cached_tokens_as_from_the_image(backbone,
     torch.testing.assert_close(network(image, tokens, frozen)[:2], network(image)[:2])
 
 
+@pytest.mark.parametrize("width", [56, 57, 58])
+@torch.no_grad()
+def test_the_light_decoder_draws_a_line_where_it_is_at_any_width(backbone, width):
+    settings, image = Seg(backbone=backbone, decoder="light", decoder_width=2), torch.zeros(1, 3, 28, width)
+    network = build_segmenter(build_trunk(settings, True), settings, 2, False).eval()
+    for name, parameter in network.named_parameters():  # so that the logits are a blur of the image
+        parameter.fill_(name.endswith("weight") and name.startswith(("from_image", "decoder", "classifier")))
+    image[..., 40] = 1
+    profile = network(image).logits[0, 0].mean(0)
+    centres = (torch.arange(len(profile)) + 0.5) * width / len(profile)
+    assert profile @ centres / profile.sum() == pytest.approx(40.5, abs=0.6)
+
+
 @pytest.mark.parametrize("max_patches", [6, 1000])
 def test_a_crops_tokens_are_those_of_its_own_patches(prepared, max_patches):
     def pixels_as_tokens(number):

@@ -19,9 +19,10 @@ def edge_side(image_side: int) -> int:
 
 def follow_edges(probabilities: Tensor, image: Tensor, align_corners: bool) -> Tensor:
     """Along each axis, and at each distance in turn, a pixel takes in its two neighbours' probabilities."""
-    colours = F.avg_pool2d(F.pad(image, (0, STRIDE - 1, 0, STRIDE - 1), mode="replicate"), STRIDE)
+    even = resize(image.detach(), tuple(STRIDE * edge_side(side) for side in image.shape[2:]), align_corners=False)
+    colours = F.avg_pool2d(even, STRIDE)
     size: Any = tuple(torch.sym_max(*sides) for sides in zip(probabilities.shape[2:], colours.shape[2:], strict=True))
-    colours = resize(colours.detach(), size, align_corners=False).contiguous()
+    colours = resize(colours, size, align_corners=False).contiguous()
     result = resize(probabilities, size, align_corners).contiguous()
     for distance in DISTANCES:
         for axis in (2, 3):

@@ -66,7 +66,8 @@ def working_size(size: Sequence[int], settings: Predict, height: int | None = No
     """The size at which the network sees a frame. In an export, `size` is symbolic."""
     if settings.height and settings.aspect_ratio:
         factor = settings.height * (settings.aspect_ratio / (size[0] * size[1])) ** 0.5
-        return max(round(size[0] * factor), 1), max(round(size[1] * factor), 1)
+        rows, columns = (4 * max(round(side * factor / 4), 1) for side in size)  # so it is not resized again
+        return rows, columns
     if height := settings.height or height:
         return height, max(round(size[1] * height / size[0]), 1)
     return size[0], size[1]

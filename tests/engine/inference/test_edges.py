@@ -25,6 +25,13 @@ def test_each_pixel_takes_in_its_neighbours_by_their_likeness(rows, columns):
     torch.testing.assert_close(result[0], expected / expected.sum(0))
 
 
+def test_mirroring_an_image_of_any_width_mirrors_the_result():
+    torch.manual_seed(0)
+    image, probabilities = 0.2 * torch.randn(1, 3, 18, 37), torch.randn(1, 4, 2, 3).softmax(1)
+    mirrored = follow_edges(probabilities.flip(3), image.flip(3), False)
+    torch.testing.assert_close(mirrored.flip(3), follow_edges(probabilities, image, False))
+
+
 def test_a_coarse_outline_moves_to_the_edge_in_the_image():
     truth = (torch.arange(112) >= 64).float().expand(1, 1, 28, 112)
     coarse = (torch.arange(8) >= 5).float().expand(1, 1, 2, 8)  # the patches put it at 70
@@ -35,7 +42,7 @@ def test_a_coarse_outline_moves_to_the_edge_in_the_image():
 
 
 @pytest.mark.parametrize(
-    ("size", "expected"), [((500, 1000), (100, 200)), ((1000, 500), (200, 100)), ((30, 240), (50, 400))]
+    ("size", "expected"), [((500, 1000), (100, 200)), ((1000, 500), (200, 100)), ((30, 240), (48, 400))]
 )
 def test_with_an_aspect_ratio_every_shape_gets_the_same_area(size, expected):
     assert working_size(size, Predict(height=100, aspect_ratio=2)) == expected
