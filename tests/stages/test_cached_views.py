@@ -75,10 +75,10 @@ def test_the_light_decoder_draws_a_line_where_it_is_at_any_width(backbone, width
     network = build_segmenter(build_trunk(settings, True), settings, 2, False).eval()
     for name, parameter in network.named_parameters():  # so that the logits are a blur of the image
         parameter.fill_(name.endswith("weight") and name.startswith(("from_image", "decoder", "classifier")))
-    image[..., 40] = 1
+    image[..., 38:42] = 1
     profile = network(image).logits[0, 0].mean(0)
     centres = (torch.arange(len(profile)) + 0.5) * width / len(profile)
-    assert profile @ centres / profile.sum() == pytest.approx(40.5, abs=0.6)
+    assert profile @ centres / profile.sum() == pytest.approx(40, abs=0.3)
 
 
 @pytest.mark.parametrize("max_patches", [6, 1000])
