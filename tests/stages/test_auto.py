@@ -150,7 +150,8 @@ def test_a_long_run_compiles_only_if_that_wins(farm, monkeypatch, speed, kept):
     monkeypatch.setattr(
         budget, "try_stage", lambda context, *_: StepCost(speed**context.settings.runtime.compile, 9, 0, 0)
     )
-    monkeypatch.setattr("dpcl_cli.stages.pipeline.train_seg", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    # Not a real signal, which a shell's background job ignores.
+    monkeypatch.setattr("dpcl_cli.stages.pipeline.train_seg", lambda _: signal.default_int_handler(signal.SIGINT, None))
     farm.invoke("run", *AUTO, "--minutes", 120)
     assert plan_of(farm)["runtime"]["compile"] == kept
 
