@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dpcl_cli.cli.failures import USER_ERROR, explained_failures
+from dpcl_cli.cli.repeats import NOTICES, RepeatsCommand, merge_settings
 from dpcl_cli.cores import tune_threads
 from dpcl_cli.errors import DpclError
-from dpcl_cli.progress import is_main_process
+from dpcl_cli.progress import is_main_process, say
 
 if TYPE_CHECKING:
     from dpcl_cli.settings.context import Context
@@ -88,7 +89,8 @@ class Shared:
 
         flags = {"seed": self.seed, "runtime.device": self.device, "runtime.precision": self.precision, **(flags or {})}
         given = {key: value for key, value in flags.items() if value is not None}
-        return resolve(Run.at(self.run), self.recipe, parse_overrides(self.assignments or []) | given)
+        assigned = [parse_overrides([assignment]) for assignment in self.assignments or []]
+        return resolve(Run.at(self.run), self.recipe, merge_settings([*assigned, given]))
 
     def show(self, document: dict[str, Any], render: Callable[[dict[str, Any]], None]) -> None:
         if is_main_process():
@@ -107,18 +109,21 @@ def command(name: str, shared: tuple[str, ...], example: str) -> Callable[[Calla
     """Register a function whose first parameter receives the `shared` options."""
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
-        def call(**arguments: Any) -> None:
+        def call(parsed: typer.Context, **arguments: Any) -> None:
             options = Shared(**{key: arguments.pop(key) for key in shared})
             with explained_failures():
                 _spread_over_devices(name, options.devices, "devices" in shared)
+                for notice in parsed.meta[NOTICES]:
+                    say(notice)
                 function(options, **arguments)
 
         own = list(inspect.signature(function).parameters.values())[1:]
-        parameters = own + [inspect.signature(Shared).parameters[key] for key in shared]
+        common = [inspect.signature(Shared).parameters[key] for key in shared]
+        parameters = [inspect.signature(call).parameters["parsed"], *own, *common]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         epilog = f"\b\nExample:\n  dpcl {name} {example}".rstrip()
-        app.command(name, help=function.__doc__, short_help=function.__doc__, epilog=epilog)(call)
+        app.command(name, cls=RepeatsCommand, help=function.__doc__, short_help=function.__doc__, epilog=epilog)(call)
         return function
 
     return register

@@ -9,6 +9,7 @@ import typer
 from dpcl_cli.cli import options, render
 from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, Shared, command, option
 from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
 
 if TYPE_CHECKING:
     from dpcl_cli.runs.versions import Version
@@ -128,6 +129,8 @@ def import_(
     out: Annotated[Path | None, option("--out", "DIR", "The run to import into; the same as --run.")] = None,
 ) -> None:
     """Bring the authors' checkpoints into the run. No code from them is run."""
+    if out and shared.run_option and out != shared.run:
+        say(f"Warning: --out and --run both name the run. Using '{out}' and ignoring '{shared.run}'.")
     context = replace(shared, run=out or shared.run).context()
     from dpcl_cli.stages.import_checkpoint import import_checkpoint
 
