@@ -1,5 +1,7 @@
 """Images of more than 8 bits, brought to the 8 that the networks read."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +16,21 @@ NO_DATA = -9999  # and below: how maps mark a gap
 
 
 def to_bytes(values: np.ndarray, depth: Depth) -> np.ndarray:
-    if values.dtype == np.uint8:
-        return values
-    if depth == "full" or (depth == "auto" and not is_faint(values)):
-        return _full(values)
-    low, high = _limits(values)
-    scaled = (np.nan_to_num(values, nan=low).clip(low, high) - low) * (255 / (high - low) if high > low else 0)
-    return np.rint(scaled).astype(np.uint8)
+    return conversion(values, depth)(values)
+
+
+def conversion(sample: np.ndarray, depth: Depth) -> Callable[[np.ndarray], np.ndarray]:
+    """To bytes, for every part of the image that `sample` is from."""
+    if sample.dtype == np.uint8:
+        return np.asarray
+    if depth == "full" or (depth == "auto" and not is_faint(sample)):
+        return partial(_full, white=_white(sample))
+    return partial(_stretched, *_limits(sample))
 
 
 def is_faint(values: np.ndarray) -> bool:
     """Whether the type's range would cost an image its contrast. One that was merely widened from 8 bits loses none."""
-    pixels, (low, high), is_float = _full(values), _limits(values), values.dtype.kind == "f"
+    pixels, (low, high), is_float = _full(values, _white(values)), _limits(values), values.dtype.kind == "f"
     if any(np.allclose(values, pixels * step, rtol=0, atol=1e-5) for step in _widenings(is_float)):
         return False
     darkest, brightest = _limits(pixels)
@@ -41,11 +46,20 @@ def _widenings(is_float: bool) -> tuple[np.float32, ...]:
     return tuple(map(np.float32, (1 / 255, 1) if is_float else (256, 257)))
 
 
-def _full(values: np.ndarray) -> np.ndarray:
+def _stretched(low: float, high: float, values: np.ndarray) -> np.ndarray:
+    scaled = (np.nan_to_num(values, nan=low).clip(low, high) - low) * (255 / (high - low) if high > low else 0)
+    return np.rint(scaled).astype(np.uint8)
+
+
+def _white(values: np.ndarray) -> int:
+    """Of floats."""
+    return 255 if (values > 1).any() else 1
+
+
+def _full(values: np.ndarray, white: int) -> np.ndarray:
     if values.dtype.kind != "f":
         return ((values if values.dtype == np.uint16 else values.astype(np.int64).clip(0, 65535)) >> 8).astype(np.uint8)
-    values = np.nan_to_num(values)
-    return np.rint((values / 255 if values.max() > 1 else values).clip(0, 1) * np.float32(255)).astype(np.uint8)
+    return np.rint((np.nan_to_num(values) / white).clip(0, 1) * np.float32(255)).astype(np.uint8)
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:

@@ -3,19 +3,22 @@
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import cv2
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
 from PIL.TiffImagePlugin import TiffImageFile
 
-from dpcl_cli.data.files.deep_tiff import DeepTiff
-from dpcl_cli.data.files.depth import Depth, is_faint, to_bytes
+from dpcl_cli.data.files.bands import BandError, Bands, Rows, rows_of
+from dpcl_cli.data.files.depth import Depth, conversion, is_faint, to_bytes
+from dpcl_cli.data.files.tiffs import Tiff, TiffReader
 from dpcl_cli.errors import DpclError
-from dpcl_cli.progress import say
+from dpcl_cli.progress import say, say_once
 
 MAX_PIXELS = 120_000_000
 _TOO_LARGE = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels"
@@ -35,31 +38,42 @@ class UnusableFile(DpclError):
 class Stored(NamedTuple):
     """An image as its file holds it."""
 
-    values: np.ndarray  # H×W×3 bytes; or deeper, and then perhaps H×W
+    rows: Rows
     orientation: int  # from EXIF, still to be applied
     pages: int = 1
+    unread_bands: int = 0  # that were left out without the user's choice. True alpha is not counted
+
+    @property
+    def is_faint(self) -> bool | None:
+        """None for an image of 8 bits."""
+        return None if self.rows.values.dtype == np.uint8 else is_faint(self.rows.known)
 
     def pixels(self, depth: Depth) -> np.ndarray:
-        return _as_rgb(to_bytes(self.values, depth))
+        return as_rgb(conversion(self.rows.known, depth)(self.rows.values))
+
+    def say_surprises(self, path: Path, depth: Depth) -> None:
+        if self.pages > 1:
+            say(f"{path} has {self.pages} pages, and only the first is read.")
+        if self.unread_bands:
+            say_once(f"Some images have {self.unread_bands} band(s) that the model does not read. See --bands.")
+        if depth == "full" and self.is_faint:
+            say(f"{path} is read over its type's whole range, as the model's source was, so it has little contrast.")
 
 
-def read_image(path: Path, depth: Depth = "full") -> np.ndarray:
+def read_image(path: Path, depth: Depth = "full", bands: Bands = None) -> np.ndarray:
     """H×W×3 RGB, turned as its EXIF orientation says. What the user would not expect of it is said."""
-    stored = decode_image(read_file(path), path)
-    if stored.pages > 1:
-        say(f"{path} has {stored.pages} pages, and only the first is read.")
-    if depth == "full" and stored.values.dtype != np.uint8 and is_faint(stored.values):
-        say(f"{path} is read over its type's whole range, as the model's source was, which leaves it little contrast.")
+    stored = decode_image(read_file(path), path, bands)
+    stored.say_surprises(path, depth)
     return orient(stored.pixels(depth), stored.orientation)
 
 
 def shown_size(path: Path) -> tuple[int, int]:
     """The height and width of `read_image`'s result, from the header."""
-    if tiff := DeepTiff.open(content := read_file(path)):
-        size, orientation = (tiff.page.imagelength, tiff.page.imagewidth), tiff.orientation
+    if tiff := Tiff.open(io.BytesIO(content := read_file(path))):
+        size, orientation = tiff.size, tiff.orientation
     else:
         with opened(content, path) as image:
-            size, orientation = image.size[::-1], 1 if image.format == "TIFF" else _orientation(image)
+            size, orientation = image.size[::-1], exif_orientation(image)
     return (size[1], size[0]) if orientation >= 5 else (size[0], size[1])
 
 
@@ -81,23 +95,48 @@ def read_file(path: Path) -> bytes:
 def opened(content: bytes, path: Path) -> Iterator[Image.Image]:
     """The image with only its header read. Any failure to decode it becomes an `UnusableFile`."""
     try:
-        image = Image.open(io.BytesIO(content))
-        if image.width * image.height > MAX_PIXELS:
-            raise Image.DecompressionBombError
-        yield image
+        with decoding(path):
+            image = _identified(content, path)
+            if image.width * image.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield image
     except Image.DecompressionBombError:
         raise UnusableFile(path, _TOO_LARGE, "Scale it down.") from None
+
+
+def _identified(content: bytes, path: Path) -> Image.Image:
+    try:
+        return Image.open(io.BytesIO(content))
     except UnidentifiedImageError:
         if content[4:8] == b"ftyp":
             raise UnusableFile(path, "it is HEIC or the like, not JPEG or PNG", "Convert it to one of these.") from None
         raise UnusableFile(path, "it is not an image in a known format" if content else "it is empty") from None
+
+
+def png_or_jpeg(file: BinaryIO) -> Image.Image | None:
+    """With only its header read. `Image.open` would refuse a large one."""
+    for kind in (PngImageFile, JpegImageFile):
+        file.seek(0)
+        with suppress(SyntaxError, OSError):
+            return kind(file)
+    return None
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Any failure to decode an image whose header is sound becomes an `UnusableFile`."""
+    try:
+        yield
+    except BandError as error:
+        raise UnusableFile(path, str(error), "Choose three of its bands, as in --bands 1,2,3.") from None
     except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, cv2.error):
         raise UnusableFile(path, "it is truncated or damaged") from None
 
 
-def decode_image(content: bytes, path: Path) -> Stored:
-    if tiff := DeepTiff.open(content):
-        return _decode_deep_tiff(tiff, path)
+def decode_image(content: bytes, path: Path, bands: Bands = None) -> Stored:
+    tiff = Tiff.open(io.BytesIO(content))
+    if tiff and tiff.is_plain:
+        return _decode_tiff(tiff, path, bands)
     with opened(content, path) as image:
         values, pages = None, getattr(image, "n_frames", 1) if image.format != "MPO" else 1
         # OpenCV decodes straight into the array. It would fill a truncated JPEG with grey, so those go to Pillow.
@@ -105,43 +144,47 @@ def decode_image(content: bytes, path: Path) -> Stored:
             flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
             if (values := cv2.imdecode(np.frombuffer(content, np.uint8), flags)) is not None:
                 cv2.cvtColor(values, cv2.COLOR_BGR2RGB, dst=values)
-        elif _is_deep_color(image, content):
+        elif is_deep_color(image, content):
             image.load()  # which tells a damaged file, but keeps only 8 bits
             if (values := cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)) is not None:
-                values = values[..., 2::-1]
-        return Stored(_values(image) if values is None else values, _orientation(image), pages)
+                values = values[..., [2, 1, 0, 3][: values.shape[2]]]
+        rows = rows_of(bands_of(image) if values is None else values, bands)
+        unread = 0 if bands else int(rows.has_false_alpha)
+        return Stored(rows, exif_orientation(image), len(tiff.pages) if tiff else pages, unread)
 
 
-def _is_deep_color(image: Image.Image, content: bytes) -> bool:
-    return image.format == "PNG" and content[24] == 16 and not image.mode.startswith("I")  # the header's bit depth
+def is_deep_color(image: Image.Image, header: bytes) -> bool:
+    return image.format == "PNG" and header[24] == 16 and not image.mode.startswith("I")  # the bit depth
 
 
-def _decode_deep_tiff(tiff: DeepTiff, path: Path) -> Stored:
-    if (bands := tiff.page.samplesperpixel) > 4:
-        raise UnusableFile(path, f"it has {bands} bands, and the networks read 1 or 3", "Save three of them as RGB.")
-    if tiff.page.imagelength * tiff.page.imagewidth > MAX_PIXELS:
+def _decode_tiff(tiff: Tiff, path: Path, bands: Bands) -> Stored:
+    if tiff.size[0] * tiff.size[1] > MAX_PIXELS:
         raise UnusableFile(path, _TOO_LARGE, "Scale it down.")
-    if (values := tiff.values()) is None:
-        raise UnusableFile(path, "it is damaged, or compressed in an unknown way", "Save it uncompressed.")
-    values = values[..., :3] if bands >= 3 else values.reshape(*values.shape[:2], -1)[..., 0]
-    values = np.ascontiguousarray(values, np.uint16 if values.dtype == np.uint16 else np.float32)
-    return Stored(orient(values, tiff.orientation), 1, tiff.pages)  # turned here, as Pillow turns other TIFFs
+    with decoding(path):
+        reader = TiffReader(tiff, bands)
+        rows = reader.read(0, tiff.size[0])
+    unread = reader.unread_bands(rows)
+    if tiff.georeference and not rows.has_false_alpha:
+        rows = rows.without_transparent()
+    rows = rows.changed(lambda array: orient(array, tiff.orientation))  # here, as Pillow turns other TIFFs
+    return Stored(rows, 1, reader.pages, unread)
 
 
-def _values(image: Image.Image) -> np.ndarray:
+def bands_of(image: Image.Image) -> np.ndarray:
+    """Grey or RGB, and then its alpha if it has one."""
     if image.mode.startswith("I") or image.mode == "F":  # deep grey, which `convert` would clip
         values = np.asarray(image)
         return values.astype(values.dtype.newbyteorder("="), copy=False)
     if image.mode == "P":  # by way of RGBA, since a palette may have transparency
         image = image.convert("RGBA")
-    return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+    return np.array(image if image.mode in ("L", "LA", "RGB", "RGBA") else image.convert("RGB"))
 
 
-def _as_rgb(pixels: np.ndarray) -> np.ndarray:
+def as_rgb(pixels: np.ndarray) -> np.ndarray:
     return cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.ndim == 2 else np.ascontiguousarray(pixels)
 
 
-def _orientation(image: Image.Image) -> int:
+def exif_orientation(image: Image.Image) -> int:
     try:
         orientation = image.getexif().get(ExifTags.Base.Orientation)
     except (OSError, SyntaxError, ValueError):  # broken metadata does not spoil the pixels
@@ -157,18 +200,21 @@ def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels if flip is None else cv2.flip(pixels, flip)
 
 
-def to_rgb(image: Image.Image | np.ndarray, depth: Depth = "full") -> np.ndarray:
+def to_rgb(image: Image.Image | np.ndarray, depth: Depth = "full", bands: Bands = None) -> np.ndarray:
     """A copy of an image in memory, as `read_image` would give it. Floats run from 0 to 1, unless stretched."""
     if not isinstance(image, Image.Image | np.ndarray):
         raise DpclError(f"An image must be a PIL image or a NumPy array, not {type(image).__name__}.")
     height, width = image.size[::-1] if isinstance(image, Image.Image) else (*image.shape, 1, 1)[:2]
     if not 0 < height * width <= MAX_PIXELS:
         raise DpclError(f"An image must have from 1 to {MAX_PIXELS:,} pixels, and this one is {width}×{height}.")
-    if isinstance(image, np.ndarray):
-        return _array_to_rgb(image, depth)
     try:
+        if isinstance(image, np.ndarray):
+            return _array_to_rgb(image, depth, bands)
         _load(image)
-        return orient(_as_rgb(to_bytes(_values(image), depth)), _orientation(image))
+        return orient(as_rgb(to_bytes(rows_of(bands_of(image), bands).values, depth)), exif_orientation(image))
+    except BandError as error:
+        cure = "Choose three with the setting predict.bands."
+        raise DpclError(f"Cannot use the image: {error}. {cure}") from None
     except (OSError, SyntaxError, ValueError) as error:
         raise DpclError(f"Cannot decode the image: {error}. Open it again from a sound file.") from None
 
@@ -183,12 +229,12 @@ def _load(image: Image.Image) -> None:
             image.filename = name
 
 
-def _array_to_rgb(array: np.ndarray, depth: Depth) -> np.ndarray:
+def _array_to_rgb(array: np.ndarray, depth: Depth, bands: Bands) -> np.ndarray:
     if array.ndim == 2:
         array = array[..., None]
-    if array.ndim != 3 or not 1 <= array.shape[2] <= 4:
+    if array.ndim != 3 or not array.shape[2] or (array.shape[2] > 4 and not bands):
         raise DpclError(f"An image array must be H×W, or H×W×C with 1 to 4 channels last, not of shape {array.shape}.")
-    array = array[..., :3] if array.shape[2] >= 3 else array[..., 0]
+    array = rows_of(array, bands).values
     kind, is_number = array.dtype.kind, array.dtype.kind in "biuf"
     if array.dtype != np.uint16 and kind in "iu" and array.min() >= 0 and array.max() <= 255:
         array = np.array(array, np.uint8)
@@ -199,7 +245,7 @@ def _array_to_rgb(array: np.ndarray, depth: Depth) -> np.ndarray:
             f"An image array must hold integers from 0 to 255, uint16, or floats from 0 to 1. This one is {array.dtype}"
             + (f", from {array.min():g} to {array.max():g}." if is_number else ".")
         )
-    return _as_rgb(to_bytes(array, depth))
+    return as_rgb(to_bytes(array, depth))
 
 
 def resize_image(image: np.ndarray, size: tuple[int, int], bicubic: bool = False) -> np.ndarray:

@@ -10,7 +10,8 @@ from PIL import Image, ImageDraw, ImageFont
 from PIL.PngImagePlugin import PngInfo
 
 from dpcl_cli.data.classes import Palette
-from dpcl_cli.data.files.images import resize_image, resize_label
+from dpcl_cli.data.files.images import png_or_jpeg, resize_image, resize_label
+from dpcl_cli.data.files.tiffs import Tiff
 from dpcl_cli.runs.files import atomic_file
 
 CANVAS = (24, 24, 28)
@@ -23,10 +24,10 @@ SYSTEM_FONTS = ("NotoSansCJK-Regular.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf"
 
 def colorize(label: np.ndarray, classes: Palette) -> np.ndarray:
     """Each class in its colour, and ignored pixels in black."""
-    return _palette(classes.colors).take(label, axis=0)
+    return full_palette(classes.colors).take(label, axis=0)
 
 
-def _palette(colors: np.ndarray) -> np.ndarray:
+def full_palette(colors: np.ndarray) -> np.ndarray:
     palette = np.zeros((256, 3), np.uint8)
     palette[: len(colors)] = colors
     return palette
@@ -109,7 +110,7 @@ def write_picture(path: Path, rgb: np.ndarray, *, marked: bool = True) -> None:
 def write_label(path: Path, label: np.ndarray, colors: np.ndarray, *, marked: bool = True) -> None:
     """An 8-bit palette PNG whose index is the label's value."""
     image = Image.fromarray(label.astype(np.uint8, copy=False))
-    image.putpalette(_palette(colors).tobytes())
+    image.putpalette(full_palette(colors).tobytes())
     with atomic_file(path) as file:
         image.save(file, "PNG", pnginfo=_png_mark() if marked else None)
 
@@ -121,9 +122,10 @@ def _png_mark() -> PngInfo:
 
 
 def is_own_picture(path: Path) -> bool:
-    """Whether `write_picture` or `write_label` wrote this file. Only its header is read."""
-    try:
-        with Image.open(path, formats=("PNG", "JPEG")) as image:
+    """Whether dpcl wrote this file, and marked it. Only its header is read."""
+    with suppress(OSError, ValueError), path.open("rb") as file:
+        if tiff := Tiff.open(file):
+            return tiff.page.software == MARK
+        if image := png_or_jpeg(file):
             return image.info.get("Comment") == MARK or image.info.get("comment") == MARK.encode()
-    except (OSError, ValueError, Image.DecompressionBombError):
-        return False
+    return False

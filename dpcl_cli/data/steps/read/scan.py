@@ -12,7 +12,6 @@ import numpy as np
 from dpcl_cli.data.annotations.interface import Pair
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.files.depth import is_faint
 from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_image, resize_label
 from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, edge_values, is_blurred, moments
 from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
@@ -95,7 +94,7 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
         solid=(2 * on_edges <= counts).tolist(),
         is_blurred=is_blurred(label.pixels),
         is_blank=_is_blank(stored[::8, ::8]) and _is_blank(stored),
-        is_faint=None if image.values.dtype == np.uint8 else is_faint(image.values),
+        is_faint=image.is_faint,
         pages=image.pages,
         decoding=decoding,
     )
