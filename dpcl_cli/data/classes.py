@@ -16,6 +16,7 @@ IGNORE = 255
 MAX_CLASSES = 255
 BACKGROUND = "background"
 DARK = (36, 36, 36)  # the background's colour, apart from the black of ignored pixels
+_CONTROLS = r"[\x00-\x1f\x7f]"
 
 # Label id and colour, in the order of the train ids.
 _CITYSCAPES: dict[str, tuple[int, Color]] = {
@@ -45,12 +46,28 @@ CITYSCAPES_COLORS: tuple[Color, ...] = tuple(color for _, color in _CITYSCAPES.v
 STUFF_CLASSES = ("road", "sidewalk", "building", "wall", "fence", "vegetation", "terrain", "sky")
 
 
+class SpelledName(str):
+    """A class name that remembers how the user wrote it, whichever reader it passes through."""
+
+    spelling: str
+
+
+def spelled(name: str, written: object) -> str:
+    remembering = SpelledName(name)
+    remembering.spelling = re.sub(_CONTROLS, " ", spelling_of(written)).strip()
+    return remembering
+
+
+def spelling_of(name: object) -> str:
+    return name.spelling if isinstance(name, SpelledName) else str(name)
+
+
 def class_name(value: object) -> str:
     """A name in the one spelling that is compared and shown: lower case, with single spaces."""
     # Commas part the names of --classes, and control characters would reach the terminal.
-    name = " ".join(re.sub(r"[,\x00-\x1f\x7f]", " ", unicodedata.normalize("NFC", str(value))).lower().split())
+    name = " ".join(re.sub(f",|{_CONTROLS}", " ", unicodedata.normalize("NFC", str(value))).lower().split())
     spaced = re.sub("[_-]", " ", name).strip()
-    return spaced if spaced in (*CITYSCAPES_CLASSES, BACKGROUND) else name
+    return spelled(spaced if spaced in (*CITYSCAPES_CLASSES, BACKGROUND) else name, value)
 
 
 def is_void(name: str) -> bool:
@@ -70,6 +87,8 @@ class Palette:
     names: Sequence[str]
     own: Mapping[str, Sequence[int]] = field(default_factory=dict)
     """The colours that came with the data."""
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    """How the data wrote a name, if not as in `names`. An annotation tool takes `crop_a` for another label."""
 
     @cached_property
     def colors(self) -> np.ndarray:

@@ -8,7 +8,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, MAX_CLASSES, STUFF_CLASSES, is_void
+from dpcl_cli.data.classes import (
+    BACKGROUND,
+    CITYSCAPES_CLASSES,
+    IGNORE,
+    MAX_CLASSES,
+    STUFF_CLASSES,
+    is_void,
+    spelled,
+    spelling_of,
+)
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.folders import list_folder
@@ -128,7 +137,7 @@ def _encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding
             own = dict.fromkeys(_name(each, origin) for each in value.values() if each is not None)
             named = [each for each in own if not is_void(each)]
             lead = "Your own classes go under `classes:` in dataset.yaml, or into the command"
-            cure = ",".join(named if len(named) > 1 else [BACKGROUND, *named])
+            cure = ",".join(map(spelling_of, named if len(named) > 1 else [BACKGROUND, *named]))
             raise Refusal(_unknown(name, classes, origin), lead, classes=cure)
         table[number] = classes.index(name) if name in classes else IGNORE
     if {*values.values(), *colors.values()} <= {IGNORE}:
@@ -141,7 +150,7 @@ def _name(value: Any, origin: str) -> str:
     if not isinstance(value, str | int | float) or not (name := " ".join(str(value).lower().split())):
         raise DpclError(f"{origin} has {value!r} in place of a class name. Write each name as a word.")
     spaced = re.sub("[_-]", " ", name)
-    return spaced if spaced in CITYSCAPES_CLASSES else name
+    return spelled(spaced if spaced in CITYSCAPES_CLASSES else name, value)
 
 
 def _names(value: Any, origin: str) -> list[str]:

@@ -61,6 +61,7 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
 
         result = fit(context, version, objective, samples, review, network, budget)
         from_source = {"classes": list(source.classes), "colors": source.palette.own, "depth": source.depth}
+        from_source["spellings"] = source.palette.spellings
         return Outcome(result | from_source, (WEIGHTS,))
 
     inputs = {"source": dataset_reference(source)} | ({"ssdp": projector.reference} if projector else {})

@@ -90,7 +90,7 @@ class Dataset:
 
     @property
     def palette(self) -> Palette:
-        return Palette(self.classes, self.summary.get("colors", {}))
+        return Palette(self.classes, self.summary.get("colors", {}), self.summary.get("spellings", {}))
 
     @property
     def depth(self) -> Depth:

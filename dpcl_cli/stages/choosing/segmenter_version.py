@@ -25,7 +25,8 @@ class TrainedModel:
 
     @property
     def palette(self) -> Palette:
-        return Palette(self.classes, self.segmenter.result.get("colors", {}))
+        result = self.segmenter.result
+        return Palette(self.classes, result.get("colors", {}), result.get("spellings", {}))
 
     @property
     def depth(self) -> Depth:

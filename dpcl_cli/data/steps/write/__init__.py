@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dpcl_cli.data.annotations.interface import NO_LABEL, Export, Pair
-from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.classes import Palette, spelling_of
 from dpcl_cli.data.command import Command
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES
@@ -41,6 +41,7 @@ def write(
         "prepared": previous.get("prepared", datetime.now(UTC).isoformat(timespec="microseconds")),
         "classes": list(description.classes),
         "colors": colors,
+        "spellings": _spellings(export),
         "scored": list(description.score),
         "stuff": list(description.stuff),
         "eval_height": description.eval_height,
@@ -70,6 +71,13 @@ def write(
             old.unlink()
     remove_unused(folder, kept)
     return summary
+
+
+def _spellings(export: Export) -> dict[str, str]:
+    """The export's own, else those of the options. Of several, the first counts."""
+    classes = export.description.classes
+    written = {str(name): spelling_of(name) for name in (*classes, *(entry.name for entry in reversed(export.legend)))}
+    return {name: spelling for name, spelling in written.items() if name in classes and spelling != name}
 
 
 def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: Findings) -> dict[str, Any]:
