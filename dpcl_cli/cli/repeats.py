@@ -8,7 +8,7 @@ from typer.core import TyperCommand, TyperOption
 
 from dpcl_cli.progress import say
 
-LISTS = {"--source", "--targets", "--classes"}
+LISTS = {"--source", "--targets", "--classes", "--rename"}
 NOTICES = "dpcl.notices"
 
 

@@ -15,6 +15,7 @@ Color = tuple[int, int, int]
 IGNORE = 255
 MAX_CLASSES = 255
 BACKGROUND = "background"
+NO_CLASS = "__ignore__"  # the name for what a format itself says is ignored
 DARK = (36, 36, 36)  # the background's colour, apart from the black of ignored pixels
 _CONTROLS = r"[\x00-\x1f\x7f]"
 
@@ -44,6 +45,7 @@ CITYSCAPES_CLASSES: tuple[str, ...] = tuple(_CITYSCAPES)
 CITYSCAPES_LABEL_IDS: tuple[int, ...] = tuple(label_id for label_id, _ in _CITYSCAPES.values())
 CITYSCAPES_COLORS: tuple[Color, ...] = tuple(color for _, color in _CITYSCAPES.values())
 STUFF_CLASSES = ("road", "sidewalk", "building", "wall", "fence", "vegetation", "terrain", "sky")
+_VOID = re.compile("(ignored?|void)(label|index|class|regions?|areas?)?|dontcare|nodata|notlabell?ed|unannotated")
 
 
 class SpelledName(str):
@@ -71,8 +73,13 @@ def class_name(value: object) -> str:
 
 
 def is_void(name: str) -> bool:
-    """Whether a legend means by this name that the pixels have no class."""
-    return name.strip("_") in ("ignore", "ignored", "void", "unlabeled", "unlabelled")
+    """Whether this name means that the pixels have no class."""
+    return is_unlabelled(name) or bool(_VOID.fullmatch(re.sub("[ _'-]", "", name)))
+
+
+def is_unlabelled(name: str) -> bool:
+    """Of the names for no class, those that some tools give to the background."""
+    return name.strip("_") in ("unlabeled", "unlabelled")
 
 
 def voc_color(index: int) -> int:

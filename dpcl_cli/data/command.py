@@ -11,6 +11,7 @@ from dpcl_cli.errors import DpclError
 Result = TypeVar("Result")
 
 MAX_CURES = 4
+KEY_OPTIONS = ("images", "labels", "classes", "encoding", "rename", "exif", "snap", "skip_empty")
 
 
 @dataclass(frozen=True)
@@ -26,27 +27,34 @@ class Command:
     snap: bool = False
     split_files: Sequence[Path] = ()
     val_share: float | None = None
+    rename: str | None = None
+    exif: str | None = None
+    skip_empty: bool = False
 
     @property
     def keys(self) -> dict[str, Any]:
         """The options that stand for keys of dataset.yaml."""
-        keys = {key: getattr(self, key) for key in ("images", "labels", "classes", "encoding")}
-        return {key: value for key, value in keys.items() if value is not None} | ({"snap": True} if self.snap else {})
+        keys = {key: getattr(self, key) for key in KEY_OPTIONS}
+        return {key: value for key, value in keys.items() if value is not None and value is not False}
 
     @property
     def flags(self) -> list[str]:
         given = [
             ("--as", self.name),
-            *((f"--{key}", value) for key, value in self.keys.items() if key != "snap"),
+            *((option_name(key), value) for key, value in self.keys.items() if value is not True),
             *(("--split-file", file) for file in self.split_files),
             ("--val-share", self.val_share),
         ]
         words = [word for flag, value in given if value is not None for word in (flag, str(value))]
-        return [*words, "--snap"] if self.snap else words
+        return words + [option_name(key) for key, value in self.keys.items() if value is True]
 
     def __str__(self) -> str:
         path = [] if self.kind == "demo" else [str(self.path)]
         return shlex.join(["dpcl", "prepare", self.kind, *path, *self.flags, "--run", str(self.run)])
+
+
+def option_name(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
 
 
 class Refusal(DpclError):

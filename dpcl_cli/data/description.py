@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 from dpcl_cli.data.classes import (
     BACKGROUND,
@@ -14,11 +14,13 @@ from dpcl_cli.data.classes import (
     IGNORE,
     MAX_CLASSES,
     STUFF_CLASSES,
+    class_name,
+    is_unlabelled,
     is_void,
     spelled,
     spelling_of,
 )
-from dpcl_cli.data.command import Refusal
+from dpcl_cli.data.command import Refusal, option_name
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.folders import list_folder
 from dpcl_cli.errors import DpclError, nearest, suggest
@@ -26,8 +28,23 @@ from dpcl_cli.runs.files import hash_json
 from dpcl_cli.textfiles import parse_yaml, read_yaml
 
 FILE_NAMES = ("dataset.yaml", "dataset.yml")
-KEYS = ("images", "labels", "encoding", "classes", "score", "stuff", "eval_height", "snap")
+KEYS = (
+    "images",
+    "labels",
+    "encoding",
+    "classes",
+    "rename",
+    "score",
+    "stuff",
+    "eval_height",
+    "snap",
+    "skip_empty",
+    "exif",
+)
 MAX_EVAL_HEIGHT = 16384
+
+Exif = Literal["stretched", "upright", "stored"]
+"""How labels lie on a photo that EXIF rotates: upright but scaled to its unrotated size, upright, or unrotated."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +55,14 @@ class Description:
     file: Path | None = None
     options: Mapping[str, Any] = field(default_factory=dict)  # the keys that came from the command
     usual_classes: tuple[str, ...] = CITYSCAPES_CLASSES  # those that hold unless the user names others
+    export_names: frozenset[str] = frozenset()  # all that the export's legend has
 
     @classmethod
     def read(cls, root: Path | None, options: Mapping[str, Any]) -> "Description":
         """The options over the dataset.yaml in `root`."""
         files = [root / name for name, _ in list_folder(root) if name.lower() in FILE_NAMES] if root else []
         file = files[0] if files else None
-        keys = {key.strip().lower(): value for key, value in read_yaml(file).items()} if file else {}
+        keys = {key.strip().lower().replace("-", "_"): value for key, value in read_yaml(file).items()} if file else {}
         if "names" in keys and keys.keys() & {"train", "val"}:  # Ultralytics' file of the same name
             keys, file = {}, None
         for key, value in keys.items():
@@ -58,7 +76,7 @@ class Description:
         return cls(keys, file, options)
 
     def origin(self, key: str) -> str:
-        return f"--{key}" if key in self.options else f"{self.file}: `{key}`"
+        return option_name(key) if key in self.options else f"{self.file}: `{key}`"
 
     @property
     def images(self) -> str | None:
@@ -73,24 +91,56 @@ class Description:
         return _own_classes(self.keys["classes"], self.origin("classes")) if "classes" in self.keys else None
 
     @cached_property
-    def classes(self) -> tuple[str, ...]:
+    def label_classes(self) -> tuple[str, ...]:
+        """As the labels have them: before any is renamed, and perhaps with one such as `ignore`."""
         return self.named_classes or self.usual_classes
 
     @cached_property
+    def rename(self) -> dict[str, str]:
+        return _renames(self.keys["rename"], self.origin("rename")) if "rename" in self.keys else {}
+
+    @cached_property
+    def renamed(self) -> dict[str, str | None]:
+        """The class that each of `label_classes` becomes, or None if it is ignored."""
+        renamed = {name: self.rename.get(class_name(name), name) for name in self.label_classes}
+        return {old: None if is_void(new) and not self._is_learnt(new) else new for old, new in renamed.items()}
+
+    def _is_learnt(self, void: str) -> bool:
+        """Naming an export's "unlabelled" makes it a class. Beside a single class, it is the background."""
+        first, *others = self.label_classes
+        is_background = len(others) == 1 and (void == first or is_unlabelled(void))
+        return void in self.label_classes and (is_background or (is_unlabelled(void) and void in self.export_names))
+
+    @cached_property
+    def classes(self) -> tuple[str, ...]:
+        """Those of the prepared dataset."""
+        return tuple(dict.fromkeys(filter(None, self.renamed.values())))
+
+    @cached_property
     def encoding(self) -> str | Encoding | None:
-        """A name, the user's own map, or None to tell it from the files."""
-        return _encoding(self.keys.get("encoding", "detect"), self.classes, self.origin("encoding"))
+        """A name, the user's own map to `label_classes`, or None to tell it from the files."""
+        value = self.keys.get("encoding", "detect")
+        return _encoding(value, self.label_classes, self.rename, self.origin("encoding"))
 
     @property
     def score(self) -> tuple[str, ...]:
-        if not (score := _subset(self.keys.get("score", list(self.classes)), self.classes, self.origin("score"))):
+        if not (score := self._chosen("score", self.classes)):
             raise DpclError(f"{self.origin('score')} is empty. List the classes to score, or remove it to score all.")
         return score
 
     @property
     def stuff(self) -> tuple[str, ...]:
-        usual = [name for name in self.classes if name in STUFF_CLASSES]
-        return _subset(self.keys.get("stuff", usual), self.classes, self.origin("stuff"))
+        return self._chosen("stuff", STUFF_CLASSES)
+
+    def _chosen(self, key: str, usual: Sequence[str]) -> tuple[str, ...]:
+        """The classes that a key lists, by their old names or their new ones."""
+        if key not in self.keys:
+            return tuple(name for name in self.classes if name in usual)
+        chosen = {self.renamed.get(name) if name not in self.classes else name for name in self._listed(key)}
+        return tuple(name for name in self.classes if name in chosen)
+
+    def _listed(self, key: str) -> tuple[str, ...]:
+        return _subset(self.keys[key], [*dict.fromkeys([*self.label_classes, *self.classes])], self.origin(key))
 
     @property
     def eval_height(self) -> int | None:
@@ -98,9 +148,25 @@ class Description:
 
     @property
     def snap(self) -> bool:
-        if not isinstance(snap := self.keys.get("snap", False), bool):
-            raise DpclError(f"{self.origin('snap')} must be true or false, not {snap!r}.")
-        return snap
+        return self._switch("snap")
+
+    @property
+    def skip_empty(self) -> bool:
+        return self._switch("skip_empty")
+
+    def _switch(self, key: str) -> bool:
+        if not isinstance(value := self.keys.get(key, False), bool):
+            raise DpclError(f"{self.origin(key)} must be true or false, not {value!r}.")
+        return value
+
+    @property
+    def exif(self) -> Exif | None:
+        """None to tell it from the files."""
+        word = str(self.keys.get("exif", "detect")).strip().lower()
+        if word not in (known := (*get_args(Exif), "detect")):
+            cause = f"{self.origin('exif')} is '{word}'. {suggest(word, known)}"
+            raise Refusal(cause, "Or have it told from the files", exif="detect")
+        return next((each for each in get_args(Exif) if each == word), None)
 
     def check(self) -> None:
         """Parse every key now, so that a mistake shows before long work starts."""
@@ -112,11 +178,15 @@ class Description:
         """Of the meaning, so that comments and spelling may change freely."""
         encoding = self.encoding.to_json() if isinstance(self.encoding, Encoding) else self.encoding
         folders = self.images or "images", self.labels or "labels"
-        meaning = [*folders, encoding, self.classes, self.score, self.stuff, self.eval_height]
-        return hash_json([*meaning, "snap"] if self.snap else meaning)
+        score = self._listed("score") if "score" in self.keys else self.label_classes
+        stuff = self._listed("stuff") if "stuff" in self.keys else [*filter(STUFF_CLASSES.count, self.label_classes)]
+        meaning = [*folders, encoding, self.label_classes, score, stuff, self.eval_height]
+        # These count only where they are set, so that a hash outlives the addition of a key.
+        meaning += [key for key in ("snap", "skip_empty") if getattr(self, key)]
+        return hash_json([*meaning, *sorted(self.rename.items()), *filter(None, [self.exif])])
 
 
-def _encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding | None:
+def _encoding(value: Any, classes: Sequence[str], rename: Mapping[str, str], origin: str) -> str | Encoding | None:
     if not isinstance(value, dict):
         name = re.sub(r"[\s_]+", "-", str(value).strip().lower()).replace("colours", "colors")
         return None if name == "detect" else name
@@ -133,6 +203,7 @@ def _encoding(value: Any, classes: Sequence[str], origin: str) -> str | Encoding
         if number in table:
             raise DpclError(f"{origin} lists {text} twice. Keep one.")
         name = "ignore" if target is None else _name(target, origin)
+        name = name if name in classes else rename.get(name, name)
         if name not in classes and not is_void(name):
             own = dict.fromkeys(_name(each, origin) for each in value.values() if each is not None)
             named = [each for each in own if not is_void(each)]
@@ -160,6 +231,25 @@ def _names(value: Any, origin: str) -> list[str]:
     return [_name(item, origin) for item in items]
 
 
+def _renames(value: Any, origin: str) -> dict[str, str]:
+    """From a map, or from `old=new` with commas between."""
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        value = parse_yaml(value, origin)
+    if isinstance(value, dict):
+        items = [[old, "ignore" if new is None else new] for old, new in value.items()]
+    else:
+        texts = map(str, value) if isinstance(value, list) else str(value).split(",")
+        items = [text.rsplit("=" if "=" in text else ":", 1) for text in texts if text.strip()]
+    renames: dict[str, str] = {}
+    for item in items:
+        if len(item) != 2 or not all(str(word).strip() for word in item):
+            raise DpclError(f"{origin} has '{'='.join(map(str, item))}'. Write each as old=new, such as weeds=weed.")
+        old, new = class_name(item[0]), _name(item[1], origin)
+        if renames.setdefault(old, new) != new:
+            raise DpclError(f"{origin} gives '{old}' two names, '{renames[old]}' and '{new}'. Keep one.")
+    return renames
+
+
 def _own_classes(value: Any, origin: str) -> tuple[str, ...]:
     names = _names(value, origin)
     if not 2 <= len(names) <= MAX_CLASSES:
@@ -167,8 +257,10 @@ def _own_classes(value: Any, origin: str) -> tuple[str, ...]:
         if len(names) == 1 and names != [BACKGROUND]:
             raise Refusal(cause, "With the background", classes=f"{BACKGROUND},{names[0]}")
         raise DpclError(cause)
+    # Several values may be ignored, and each keeps its position under a name of its own.
+    names = [name + "_" * names[:place].count(name) if is_void(name) else name for place, name in enumerate(names)]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise DpclError(f"{origin} lists '{twice[0]}' twice. To merge two values, use a map under `encoding`.")
+        raise DpclError(f"{origin} lists '{twice[0]}' twice. To merge two, name them apart and add --rename b=a.")
     return tuple(names)
 
 

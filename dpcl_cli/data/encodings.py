@@ -55,11 +55,15 @@ class Encoding:
 
     def for_classes(self, classes: Sequence[str]) -> "Encoding":
         """This encoding of the Cityscapes classes, led by name to `classes`. Those left out are ignored."""
-        moved = {old: classes.index(name) for old, name in enumerate(CITYSCAPES_CLASSES) if name in classes}
+        return self.renumbered([name if name in classes else None for name in CITYSCAPES_CLASSES], classes)
+
+    def renumbered(self, names: Iterable[str | None], classes: Sequence[str]) -> "Encoding":
+        """With each class led to the one of `classes` that `names` has in its place, or else ignored."""
+        moved = {old: classes.index(name) for old, name in enumerate(names) if name}
         values, colors = (
             {key: moved.get(old, IGNORE) for key, old in table.items()} for table in (self.values, self.colors)
         )
-        return Encoding(self.name, values, colors)
+        return replace(self, values=values, colors=colors)
 
     def in_red(self) -> "Encoding":
         """For numbers that are stored in the red channel alone, as simulators do."""

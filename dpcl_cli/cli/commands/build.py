@@ -44,6 +44,13 @@ def prepare(
     encoding: Annotated[
         str | None, option("--encoding", "NAME|MAP", "Such as train-ids, or '{1: soil, 2: crop}'. Default: detect.")
     ] = None,
+    rename: Annotated[
+        str | None, option("--rename", "OLD=NEW,...", "Rename or merge classes. OLD=ignore leaves one out.")
+    ] = None,
+    skip_empty: Annotated[bool, typer.Option("--skip-empty", help="Leave out frames that are all background.")] = False,
+    exif: Annotated[
+        str | None, option("--exif", "HOW", "Labels of rotated photos: upright, stretched or stored. Default: detect.")
+    ] = None,
     snap: Annotated[bool, typer.Option("--snap", help="Give stray label values the nearest class.")] = False,
     split_files: Annotated[list[Path] | None, option("--split-file", "FILE", "split.mat, or a list of names.")] = None,
     val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
@@ -63,6 +70,9 @@ def prepare(
         labels=labels,
         classes=classes,
         encoding=encoding,
+        rename=rename,
+        skip_empty=skip_empty,
+        exif=exif,
         snap=snap,
         split_files=split_files or (),
         val_share=val_share,

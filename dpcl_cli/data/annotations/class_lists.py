@@ -11,12 +11,12 @@ from dpcl_cli.data.annotations.patterns import files_in
 from dpcl_cli.data.classes import class_name
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES
 from dpcl_cli.errors import DpclError
-from dpcl_cli.textfiles import plain_spaces, read_json_file, read_text
+from dpcl_cli.textfiles import plain_spaces, read_json_file, read_text, text_at_ends
 
 MAX_BYTES = 2**20
 FILE_NAMES = (
     *("labelmap.txt", "_classes.csv", "class_names.txt", "classes.txt", "classes.csv", "class_dict*.csv"),
-    *("label_colors.txt", "id2label.json", "classes.json", "labels.txt", "*.names"),
+    *("label_colors.txt", "id2label.json", "classes.json", "labels.txt", "*.names", "dataset.json"),
 )
 _TITLES = {"name", "names", "class", "classes", "class name", "class_name", "label", "labels"}
 _ID_TITLE = r"(class|label|train|pixel|gr[ae]y)?[ _]?(id|idx|index|value)"
@@ -33,10 +33,16 @@ def find_class_list(folders: Iterable[Path]) -> tuple[list[Entry], list[Path]]:
     for file in (folder / name for folder in folders for step in FILE_NAMES for name in files_in(folder, step)):
         if file.name.lower() == "labels.txt" and file.stat().st_size > MAX_BYTES:
             continue  # under that name, a list of the label files is as usual as one of classes
+        if file.name.lower() == "dataset.json" and not is_nnunet_file(file):
+            continue
         legend = read_class_list(file)
         if legend and not any(entry.name.endswith(IMAGE_SUFFIXES) for entry in legend):
             return legend, [file]
     return [], []
+
+
+def is_nnunet_file(path: Path) -> bool:
+    return bool(re.search(r'"(channel_names|modality|numTraining|file_ending)"\s*:', text_at_ends(path)))
 
 
 def read_class_list(path: Path) -> list[Entry]:
@@ -58,6 +64,8 @@ def read_class_list(path: Path) -> list[Entry]:
 
 
 def _json_rows(document: Any) -> list[_Row]:
+    if isinstance(document, dict) and isinstance(document.get("labels"), dict):
+        return _nnunet_rows(document["labels"])
     if isinstance(document, list) and document and all(isinstance(each, dict) for each in document):
         records = [{key.lower(): value for key, value in each.items()} for each in document]
         titles = [
@@ -70,6 +78,14 @@ def _json_rows(document: Any) -> list[_Row]:
         return [_Row(name, []) for name in document if isinstance(name, str)]
     rows = [_row([key, str(value)]) for key, value in document.items()] if isinstance(document, dict) else []
     return sorted(rows, key=lambda row: row.numbers) if all(len(row.numbers) == 1 for row in rows) else []
+
+
+def _nnunet_rows(labels: dict[str, Any]) -> list[_Row]:
+    """A name may stand for a region of several values. A value then belongs to the smallest region that has it."""
+    regions = [(name, value if isinstance(value, list) else [value]) for name, value in labels.items()]
+    regions.sort(key=lambda region: -len(region[1]))
+    rows = {tuple(row.numbers): row for name, values in regions for row in (_row([name, str(v)]) for v in values)}
+    return [rows[numbers] for numbers in sorted(rows)] if all(len(numbers) == 1 for numbers in rows) else []
 
 
 def _text_rows(path: Path) -> list[_Row]:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.patterns import Part
-from dpcl_cli.data.description import Description
+from dpcl_cli.data.description import Description, Exif
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.labels import Symbol
 
@@ -24,6 +25,7 @@ class Pair(NamedTuple):
     group: str | None = None
     origins: tuple[str, ...] = ()  # other files of this frame that its label depends on
     pixel_hash: str | None = None  # of a label that was drawn into the run, whose bytes depend on zlib
+    exif: Exif | None = None  # how the label lies on the image, if EXIF rotates that
 
     @property
     def shown_label(self) -> str:
@@ -39,8 +41,8 @@ class Entry(NamedTuple):
     color: int | None = None
 
 
-Draw = Callable[[Pair, tuple[int, int], Callable[[str], int]], np.ndarray]
-"""A frame's label as H×W bytes, given its image's height and width, and the class of each name."""
+Draw = Callable[[Pair, Canvas, Callable[[str], int]], np.ndarray]
+"""A frame's label as H×W bytes, at the size that the canvas gives, and given the class of each name."""
 
 
 @dataclass(frozen=True)

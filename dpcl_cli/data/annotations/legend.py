@@ -1,34 +1,44 @@
 """An export's legend as classes, colours and encodings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from dpcl_cli.data.annotations.interface import Entry
-from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, class_name, is_void
+from dpcl_cli.data.classes import BACKGROUND, CITYSCAPES_CLASSES, IGNORE, class_name, is_unlabelled, is_void
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, Encoding, train_ids
 
 
-def classes_of(legend: Sequence[Entry]) -> tuple[str, ...]:
-    names = list(dict.fromkeys(entry.name for entry in legend if not is_void(entry.name)))
+def classes_of(legend: Sequence[Entry], renamed: Collection[str] = ()) -> tuple[str, ...]:
+    """A name such as "void" is no class, unless the user gives it another."""
+    names = list(dict.fromkeys(entry.name for entry in legend if not is_void(entry.name) or entry.name in renamed))
     return (BACKGROUND, *names) if len(names) == 1 and names != [BACKGROUND] else tuple(names)
 
 
-def names_overlap(legend: Sequence[Entry], classes: Sequence[str]) -> bool:
-    """Whether the user's classes choose among the export's, and do not rename them."""
-    return bool({entry.name for entry in legend} & set(map(class_name, classes)) - {BACKGROUND})
+def names_overlap(legend: Sequence[Entry], description: Description) -> bool:
+    """Whether the user's classes choose among the export's, and do not take their place."""
+    names = {name for entry in legend for name in (entry.name, description.rename.get(entry.name, entry.name))}
+    shared = names & set(map(class_name, description.named_classes or ())) - {BACKGROUND}
+    return any(is_unlabelled(name) or not is_void(name) for name in shared)
 
 
-def class_finder(legend: Sequence[Entry], classes: Sequence[str]) -> Callable[[str], int]:
-    """A class that is left out joins the background, if there is one."""
-    indices = {class_name(name): index for index, name in enumerate(classes)}
+def class_finder(legend: Sequence[Entry], description: Description) -> Callable[[str], int]:
+    """A name's place in `label_classes`, perhaps under its new name. One that is left out joins the background."""
+    indices = {class_name(name): index for index, name in enumerate(description.label_classes)}
+    background = indices.get(BACKGROUND, IGNORE)
     if sum(not is_void(entry.name) for entry in legend) == 1:  # then "unlabeled" is all that is not the one class
-        rest = [each.name for each in legend if is_void(each.name) and (each.value == 0 or each.name.startswith("unl"))]
-        indices = dict.fromkeys(rest, indices.get(BACKGROUND, IGNORE)) | indices
-    return lambda name: indices.get(name, IGNORE if is_void(name) else indices.get(BACKGROUND, IGNORE))
+        rest = [each.name for each in legend if is_void(each.name) and (each.value == 0 or is_unlabelled(each.name))]
+        indices = {name: background for name in rest if name not in description.rename} | indices
+
+    def index_of(name: str) -> int:
+        name = name if name in indices else class_name(description.rename.get(name, name))
+        return indices.get(name, IGNORE if is_void(name) else background)
+
+    return index_of
 
 
-def encodings_of(legend: Sequence[Entry], classes: Sequence[str]) -> list[Encoding]:
+def encodings_of(legend: Sequence[Entry], index_of: Callable[[str], int], class_count: int) -> list[Encoding]:
     """Colours first: where a mask has both, they do not depend on the order of the list."""
-    index_of, positions = class_finder(legend, classes), train_ids(len(classes))
+    positions = train_ids(class_count)
     colors = {entry.color: index_of(entry.name) for entry in reversed(legend) if entry.color is not None}
     values = {IGNORE: IGNORE} | {entry.value: index_of(entry.name) for entry in legend if entry.value is not None}
     by_number = positions if values == positions.values else Encoding("listed-ids", values)

@@ -10,7 +10,7 @@ import numpy as np
 from pycocotools import mask as runs
 
 from dpcl_cli.data.classes import IGNORE
-from dpcl_cli.data.files.images import UnusableFile
+from dpcl_cli.data.files.images import UnusableFile, resize_label
 
 MAX_REACH = 10  # image sides; the rasteriser walks every edge, also outside the image
 BOXES_NOTE = "{} objects have only a box, which is ignored wherever no shape covers it."
@@ -23,6 +23,11 @@ class Shape(NamedTuple):
     class_index: int
     encoded: Any
     is_crowd: bool = False
+
+
+def bare_box(left: float, top: float, width: float, height: float, size: tuple[int, int]) -> Shape:
+    """An object without an outline. Its box is ignored wherever no shape covers it."""
+    return Shape(IGNORE, from_box(left, top, width, height, size), is_crowd=True)
 
 
 def from_polygons(polygons: Iterable[Sequence[float]], size: tuple[int, int]) -> Any:
@@ -48,6 +53,10 @@ def from_runs(counts: list[int] | str, size: tuple[int, int]) -> Any:
     return encoded
 
 
+def resized(encoded: Any, size: tuple[int, int]) -> Any:
+    return runs.encode(np.asfortranarray(resize_label(runs.decode(encoded), size)))
+
+
 def _length(compressed: Any) -> int:
     """The sum of the runs. Each takes 5 bits a character, and from the fourth on is relative to the last but one."""
     counts: list[int] = []
@@ -66,10 +75,10 @@ def _length(compressed: Any) -> int:
 
 
 def paint(shapes: Iterable[Shape], size: tuple[int, int], background: int) -> np.ndarray:
-    """Ignored regions lie lowest, then crowds. Of two other shapes, the smaller lies on top."""
+    """Bare boxes lie lowest, then crowds. Of two other shapes, the smaller lies on top."""
     label = np.full(size, background, np.uint8, order="F")
     for shape in sorted(
-        shapes, key=lambda it: (it.class_index != IGNORE, not it.is_crowd, -int(runs.area(it.encoded)))
+        shapes, key=lambda it: (not it.is_crowd, it.is_crowd and it.class_index != IGNORE, -int(runs.area(it.encoded)))
     ):
         np.copyto(label, shape.class_index, "unsafe", where=runs.decode(shape.encoded).view(bool))
     return np.ascontiguousarray(label)

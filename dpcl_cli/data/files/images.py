@@ -77,6 +77,15 @@ def shown_size(path: Path) -> tuple[int, int]:
     return (size[1], size[0]) if orientation >= 5 else (size[0], size[1])
 
 
+def header_orientation(path: Path) -> int:
+    """The one that `decode_image` leaves to be applied, from the header alone. 1 for a file that is no image."""
+    try:
+        with Image.open(path) as image:
+            return exif_orientation(image) if "exif" in image.info or image.format in ("JPEG", "MPO") else 1
+    except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, Image.DecompressionBombError):
+        return 1
+
+
 def checked_size(height: Any, width: Any) -> tuple[int, int]:
     """A size that an annotation states."""
     if not (int(height) > 0 and 0 < int(height) * int(width) <= MAX_PIXELS):

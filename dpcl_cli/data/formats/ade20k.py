@@ -6,7 +6,7 @@ from pathlib import Path
 from dpcl_cli.data.annotations.class_lists import MAX_BYTES
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import files_in, holds, match
-from dpcl_cli.data.classes import IGNORE, class_name
+from dpcl_cli.data.classes import IGNORE, NO_CLASS, class_name
 from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import plain_spaces, read_text
@@ -25,7 +25,8 @@ def find(root: Path, description: Description) -> Export | None:
         if not (rows := _ROW.findall(plain_spaces(read_text(files[0], MAX_BYTES)))):
             raise DpclError(f"{files[0]} lists no class. Unpack it again.")
         legend = [Entry(class_name(name), int(value)) for value, name in rows]
-        return Export("ADE20K", root, images, labels, [*legend, Entry("void", 0), Entry("void", IGNORE)], files)
+        legend += [Entry(NO_CLASS, 0), Entry(NO_CLASS, IGNORE)]
+        return Export("ADE20K", root, images, labels, legend, files)
     return None
 
 

@@ -8,13 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.image_search import ImageSearch
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of, split_of
-from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, from_runs, malformed, paint
-from dpcl_cli.data.classes import BACKGROUND, IGNORE, class_name
+from dpcl_cli.data.annotations.shapes import (
+    BOXES_NOTE,
+    Shape,
+    bare_box,
+    from_polygons,
+    from_runs,
+    malformed,
+    paint,
+    resized,
+)
+from dpcl_cli.data.classes import BACKGROUND, class_name
 from dpcl_cli.data.description import Description
-from dpcl_cli.data.files.images import checked_size
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import read_json_file, text_at_ends
@@ -36,8 +45,6 @@ def find(root: Path, description: Description) -> Export | None:
         content = "boxes or keypoints, and no outlines" if reader.boxes else "no annotations"
         raise DpclError(f"{root / used[0]} holds {content}. Export it again for segmentation.")
     notes = [BOXES_NOTE.format(reader.boxes)] if reader.boxes else []
-    if empty := sum(not annotations for _, annotations, _ in reader.frames.values()):
-        notes.append(f"{empty} images have no annotation, and count as all background.")
     if others := [path for path in found if path not in files]:
         notes.append(f"Not read: {', '.join(others[:8])}. To read other files, name them with --labels.")
     return Export(
@@ -83,7 +90,7 @@ class _Reader:
             by_image = defaultdict(list)
             for annotation in document["annotations"]:
                 by_image[str(annotation["image_id"])].append(annotation)
-            kinds = Counter(bool(annotation.get("segmentation")) for annotation in document["annotations"])
+            kinds = Counter(map(_has_outline, document["annotations"]))
             self.shapes, self.boxes = self.shapes + kinds[True], self.boxes + kinds[False]
             names = self._add_categories(document["categories"], document["annotations"])
             written = [record["file_name"] for record in document["images"]]
@@ -107,11 +114,12 @@ class _Reader:
                 self.legend.setdefault(name, Entry(name, color=_color(category.get("color"))))
         return {str(category["id"]): class_name(category["name"]) for category in categories}
 
-    def draw(self, pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+    def draw(self, pair: Pair, canvas: Canvas, index_of: Callable[[str], int]) -> np.ndarray:
         record, annotations, names = self.frames[pair.image]
         with malformed(self.root / pair.image):
-            size = checked_size(record.get("height") or size[0], record.get("width") or size[1])
-            shapes = [_shape(each, index_of(names[str(each["category_id"])]), size) for each in annotations]
+            stated = canvas.size(record.get("height"), record.get("width"))
+            size = stated[::-1] if canvas.stretches(stated) else stated
+            shapes = [_shape(each, index_of(names[str(each["category_id"])]), stated, size) for each in annotations]
             return paint(shapes, size, index_of(BACKGROUND))
 
 
@@ -122,16 +130,38 @@ def _color(color: Any) -> int | None:
     return int.from_bytes(bytes(color)) if is_rgb else None
 
 
-def _shape(annotation: dict[str, Any], index: int, size: tuple[int, int]) -> Shape:
-    outline, is_crowd = annotation.get("segmentation"), bool(annotation.get("iscrowd"))
-    if not outline:
-        left, top, width, height = annotation.get("bbox") or (0, 0, 0, 0)
-        return Shape(IGNORE, from_box(left, top, width, height, size))
+def _has_outline(annotation: dict[str, Any]) -> bool:
+    """Tools leave it out in many ways: null, [], [[]], a polygon of two points, or run lengths without a run."""
+    outline = annotation.get("segmentation")
     if isinstance(outline, dict):
-        if tuple(outline["size"]) != size:
-            raise ValueError(f"its run lengths are for the size {outline['size']}")
+        return bool(outline.get("counts"))
+    if isinstance(outline, list):
+        return any(len(polygon) >= (3 if isinstance(polygon[0], list) else 6) for polygon in _polygons(outline))
+    return bool(outline)
+
+
+def _polygons(outline: list[Any]) -> list[Any]:
+    return list(filter(None, outline if any(isinstance(each, list) for each in outline) else [outline]))
+
+
+def _shape(annotation: dict[str, Any], index: int, stated: tuple[int, int], size: tuple[int, int]) -> Shape:
+    """Drawn at `size`, from coordinates that are for the `stated` size."""
+    outline, is_crowd = annotation.get("segmentation", ()), bool(annotation.get("iscrowd"))
+
+    def scaled(numbers: Any) -> list[float]:
+        points = np.asarray(numbers, np.float64).reshape(-1, 2)
+        return (points if size == stated else points * size[::-1] / stated[::-1]).ravel().tolist()
+
+    if not _has_outline(annotation):
+        left, top, width, height = scaled(annotation.get("bbox") or (0, 0, 0, 0))
+        return bare_box(left, top, width, height, size)
+    if not isinstance(outline, dict):
+        return Shape(index, from_polygons(map(scaled, _polygons(outline)), size), is_crowd)
+    if tuple(outline["size"]) == size:
         return Shape(index, from_runs(outline["counts"], size), is_crowd)
-    return Shape(index, from_polygons(outline if isinstance(outline[0], list) else [outline], size), is_crowd)
+    if tuple(outline["size"]) != stated:
+        raise ValueError(f"its run lengths are for the size {outline['size']}")
+    return Shape(index, resized(from_runs(outline["counts"], stated), size), is_crowd)
 
 
 FORMAT = Format(Evidence.SHAPE_EXPORT, find)

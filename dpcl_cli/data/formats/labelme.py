@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.class_lists import find_class_list
 from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import Part, folder_of, join, match, parts_of, split_of
@@ -61,10 +62,10 @@ def find(root: Path, description: Description) -> Export | None:
     listed, lists = find_class_list([root])
     legend = [Entry(BACKGROUND), *listed, *map(Entry, sorted(names))]
 
-    def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+    def draw(pair: Pair, canvas: Canvas, index_of: Callable[[str], int]) -> np.ndarray:
         document = read_json_file(root / pair.label, MAX_BYTES)
         with malformed(root / pair.label):
-            size = checked_size(document.get("imageHeight") or size[0], document.get("imageWidth") or size[1])
+            size = canvas.size(document.get("imageHeight"), document.get("imageWidth"))
             label = Image.new("L", size[::-1], index_of(BACKGROUND))
             for shape in document["shapes"]:
                 _draw_shape(label, shape, index_of(class_name(shape["label"])))

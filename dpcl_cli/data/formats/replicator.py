@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.interface import NO_IMAGE, NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import Part, parts_of, split_of
 from dpcl_cli.data.annotations.shapes import malformed
@@ -20,17 +21,19 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import read_json_file
 
 MAX_BYTES = 16 * 2**20
-# With several cameras, each kind of file has a folder of its own name.
+# With several cameras, each kind of file has a folder of its own name. That lies in a folder for each camera, or
+# serves all of them, and then the camera's name leads the file's.
 _FILE = re.compile(
-    r"(.*?)(?:(?:rgb|semantic_segmentation)/)?(rgb|semantic_segmentation|semantic_segmentation_labels)_([\d_]+)\.\w+"
+    r"(?P<folder>.*?)(?:(?:rgb|semantic_segmentation)/(?P<camera>[^/]*?))?"
+    r"(?P<kind>rgb|semantic_segmentation|semantic_segmentation_labels)_(?P<number>[\d_]+)\.\w+"
 )
 
 
 def find(root: Path, description: Description) -> Export | None:
-    frames: dict[tuple[str, str], dict[str, str]] = {}
+    frames: dict[tuple[str, ...], dict[str, str]] = {}
     for path in Part(".").paths(root, (".png", ".jpg", ".jpeg", ".json")):
         if named := _FILE.fullmatch(path):
-            frames.setdefault((named[1], named[3]), {})[named[2]] = path
+            frames.setdefault((named["folder"], named["camera"] or "", named["number"]), {})[named["kind"]] = path
     if description.labels or not any("semantic_segmentation_labels" in files for files in frames.values()):
         return None
     pairs, skipped = [], {}
@@ -47,7 +50,7 @@ def find(root: Path, description: Description) -> Export | None:
         else:
             pairs.append(Pair(image, mask, split_of(image), origins=(mask, legend)))
 
-    def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+    def draw(pair: Pair, canvas: Canvas, index_of: Callable[[str], int]) -> np.ndarray:
         names = _legend(root / pair.origins[1])
         with opened(read_file(root / pair.label), root / pair.label) as mask:
             # Without colours, the number is the pixel itself, or its four bytes.

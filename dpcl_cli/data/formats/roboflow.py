@@ -6,7 +6,6 @@ from dpcl_cli.data.annotations.class_lists import read_class_list
 from dpcl_cli.data.annotations.interface import Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import SPLIT, files_in, match
 from dpcl_cli.data.description import Description
-from dpcl_cli.errors import DpclError
 
 CLASS_LIST = "_classes.csv"
 
@@ -17,9 +16,8 @@ def find(root: Path, description: Description) -> Export | None:
     if not files:
         return None
     legend, *others = map(read_class_list, files)
-    for file, other in zip(files[1:], others, strict=True):
-        if other != legend:
-            raise DpclError(f"{file} and {files[0]} list different classes. Use the splits of one export.")
+    if any(other != legend for other in others):
+        legend = []  # as for any folder of masks, each is then read by its nearest list
     return Export("Roboflow", root, [part._replace(files="*") for part in labels], labels, legend, files)
 
 

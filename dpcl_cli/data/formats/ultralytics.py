@@ -5,6 +5,7 @@ from pathlib import Path
 from dpcl_cli.data.annotations.data_yaml import DataYaml, label_stem
 from dpcl_cli.data.annotations.interface import NO_LABEL, Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of
+from dpcl_cli.data.classes import NO_CLASS
 from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
 
@@ -38,7 +39,7 @@ def _legend(data: DataYaml) -> list[Entry]:
         raise DpclError(f"{data.path}: `label_mapping` must lead numbers to numbers or to ignore_label.") from None
     targets = {index: index for index in names} | targets  # a value that is not mapped stays as it is
     in_order = [Entry(name) for name in names.values()]
-    return in_order + [Entry(names.get(to, "void"), value) for value, to in targets.items()]
+    return in_order + [Entry(names.get(to, NO_CLASS), value) for value, to in targets.items()]
 
 
 FORMAT = Format(Evidence.MASK_EXPORT, find)

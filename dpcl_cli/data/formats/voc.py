@@ -5,7 +5,7 @@ from pathlib import Path
 from dpcl_cli.data.annotations.class_lists import find_class_list
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format
 from dpcl_cli.data.annotations.patterns import files_in, match
-from dpcl_cli.data.classes import IGNORE, voc_color
+from dpcl_cli.data.classes import IGNORE, NO_CLASS, voc_color
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
@@ -14,7 +14,7 @@ CLASSES = (
     *("background", "aeroplane", "bicycle", "bird", "boat", "bottle", "bus", "car", "cat", "chair", "cow"),
     *("diningtable", "dog", "horse", "motorbike", "person", "pottedplant", "sheep", "sofa", "train", "tvmonitor"),
 )
-OUTLINE = Entry("void", IGNORE, voc_color(IGNORE))
+OUTLINE = Entry(NO_CLASS, IGNORE, voc_color(IGNORE))
 
 
 def find(root: Path, description: Description) -> Export | None:

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.class_lists import find_class_list
 from dpcl_cli.data.annotations.data_yaml import DataYaml, label_stem
 from dpcl_cli.data.annotations.interface import NO_IMAGE, NO_LABEL, Entry, Evidence, Export, Format, Pair
+from dpcl_cli.data.annotations.nearest_lists import nearest_lists
 from dpcl_cli.data.annotations.patterns import SPLIT, folder_of, holds, match, parts_of, split_of
-from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, from_box, from_polygons, malformed, paint
-from dpcl_cli.data.classes import BACKGROUND, IGNORE
+from dpcl_cli.data.annotations.shapes import BOXES_NOTE, Shape, bare_box, from_polygons, malformed, paint
+from dpcl_cli.data.classes import BACKGROUND
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.images import UnusableFile
@@ -34,14 +36,16 @@ def find(root: Path, description: Description) -> Export | None:
     numbers, boxes = _count_rows(root, present)
     if not numbers or (data and "kpt_shape" in data.keys):
         raise DpclError(f"{root} holds YOLO boxes or keypoints, and no polygons. Export it again for segmentation.")
-    legend, lists = ([], [data.path]) if data else find_class_list([root, root / "labels"])
-    names = data.names if data else {entry.value or 0: entry.name for entry in legend}
-    names = names or _given_names(description, numbers)
+    names, lists = _names(root, data, present, notes)
+    if not all(names.values()):
+        given = _given_names(description, numbers)
+        names = {folder: own or given for folder, own in names.items()}
 
-    def draw(pair: Pair, size: tuple[int, int], index_of: Callable[[str], int]) -> np.ndarray:
+    def draw(pair: Pair, canvas: Canvas, index_of: Callable[[str], int]) -> np.ndarray:
         with malformed(root / pair.label):
-            rows = _rows(root / pair.label) if pair.origins else []
-            return paint([_shape(row, size, names, index_of) for row in rows], size, index_of(BACKGROUND))
+            rows, size = _rows(root / pair.label) if pair.origins else [], canvas.size()
+            shapes = [_shape(row, size, names[folder_of(pair.label)], index_of) for row in rows]
+            return paint(shapes, size, index_of(BACKGROUND))
 
     orphans = _orphans(root, present)
     # Beside a text file that has lost its image, an image without one need not be background.
@@ -58,13 +62,38 @@ def find(root: Path, description: Description) -> Export | None:
         root,
         parts_of(splits),
         parts_of(texts.values()),
-        [Entry(name) for name in (BACKGROUND, *names.values())],
+        [Entry(BACKGROUND), *map(Entry, dict.fromkeys(name for own in names.values() for name in own.values()))],
         [*lists, *files],
         pairs=pairs,
         skipped=dict.fromkeys(sorted(texts.keys() - known.keys()), NO_LABEL) | dict.fromkeys(orphans, NO_IMAGE),
         draw=draw,
         notes=notes,
     )
+
+
+def _names(
+    root: Path, data: DataYaml | None, texts: set[str], notes: list[str]
+) -> tuple[dict[str, dict[int, str]], list[Path]]:
+    """The classes' names by the folders of the text files, and the files that list them."""
+    legend, files = ([], [data.path]) if data else find_class_list([root, root / "labels"])
+    common = data.names if data else {entry.value or 0: entry.name for entry in legend}
+    names = {}
+    for folder, nearest in nearest_lists(root, sorted(texts)).items():
+        names[folder] = common
+        if nearest is None or nearest.file.parent in (root, root / "labels"):
+            continue
+        own = {entry.value or 0: entry.name for entry in nearest.legend}
+        if own.items() <= common.items():
+            continue
+        if data:
+            notes.append(
+                f"{nearest.file} lists other classes than {data.path.name}, which is used. "
+                f"If the labels in {folder} follow the first, prepare them as a dataset of their own."
+            )
+        else:
+            names[folder] = own
+            files.append(nearest.file)
+    return names, [*dict.fromkeys(files)]
 
 
 def _orphans(root: Path, used: set[str]) -> list[str]:
@@ -116,7 +145,7 @@ def _shape(row: list[str], size: tuple[int, int], names: dict[int, str], index_o
     points = points * size[::-1]
     if len(points) == 2:
         (x, y), (width, height) = points
-        return Shape(IGNORE, from_box(x - width / 2, y - height / 2, width, height, size))
+        return bare_box(x - width / 2, y - height / 2, width, height, size)
     return Shape(index_of(names[int(number)]), from_polygons([points.ravel().tolist()], size))
 
 

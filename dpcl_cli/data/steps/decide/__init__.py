@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from dpcl_cli.data.annotations.interface import Export
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.command import Refusal
+from dpcl_cli.data.description import Description
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.labels import Symbol
@@ -15,6 +17,7 @@ from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.data.steps.pair import Pairing
 from dpcl_cli.data.steps.pair.splits import hold_out
+from dpcl_cli.data.steps.read.scan import Scan
 from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.errors import DpclError
 
@@ -47,6 +50,7 @@ REMARKS = (remarks.stray_values, remarks.left_out_values, remarks.ignored_white,
 # These look at the frames that are kept, in their final splits.
 FRAME_CHECKS: Sequence[Callable[[Facts, Decision], Verdict]] = (
     frames.absent_classes,
+    frames.empty_labels,
     frames.blank_images,
     frames.several_pages,
     frames.faint_images,
@@ -59,7 +63,7 @@ def decide(export: Export, pairing: Pairing, scans: Scans, findings: Findings) -
     if isinstance(choice, DpclError):
         raise choice
     findings.notes += choice.notes
-    decision = _keep_scored(scans, choice.encoding, pairing.splits.val_share, findings)
+    decision = _keep_scored(scans, choice.encoding, export.description, pairing.splits.val_share, findings)
     for check in FRAME_CHECKS:
         verdict = check(facts, decision)
         if isinstance(verdict, DpclError):
@@ -102,23 +106,40 @@ def _review(
     return EncodingChoice(choice.encoding, notes)
 
 
-def _keep_scored(scans: Scans, encoding: Encoding, val_share: float | None, findings: Findings) -> Decision:
+def _keep_scored(
+    scans: Scans, read_as: Encoding, description: Description, val_share: float | None, findings: Findings
+) -> Decision:
     """Frames without a pixel of any class are skipped, and the share is held out of the others."""
-    kept, faint, deep = [], 0, 0
+    encoding = read_as.renumbered(description.renamed.values(), description.classes)
+    background = Palette(description.label_classes).background
+    kept, empty, faint, deep = [], [], 0, 0
     pixels: Counter[Symbol] = Counter()
     for pair, scan in scans:
         if not encoding.class_pixels(scan.symbols):
             findings.skip(pair.shown_label, "the label has no scored pixel")
             continue
+        if _is_empty(scan, read_as, background):
+            empty.append(pair.image)
+            if description.skip_empty:
+                findings.skip(pair.shown_label, "the label is all background")
+                continue
         kept.append(pair)
         pixels.update(dict(scan.symbols))
         faint += bool(scan.is_faint)
         deep += scan.is_faint is not None and not scan.is_blank
         if scan.resized:
             findings.resized.append(pair.shown_label)
+    if not kept:
+        raise DpclError(f"No frame is left: {findings.first_skips()}. Check the labels, --rename and --skip-empty.")
     if val_share is not None:
         kept = hold_out(kept, val_share)
-    return Decision(encoding, scans.of(kept), pixels, _depth(faint, deep))
+    return Decision(encoding, scans.of(kept), pixels, _depth(faint, deep), empty)
+
+
+def _is_empty(scan: Scan, encoding: Encoding, background: int | None) -> bool:
+    """Whether nothing was painted. Where no class is named background, tools leave 0 or black."""
+    (symbol, _), *others = scan.symbols
+    return not others and (0 in symbol if background is None else encoding.class_of(symbol) == background)
 
 
 def _depth(faint: int, deep: int) -> Depth:

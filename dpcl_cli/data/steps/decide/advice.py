@@ -79,12 +79,16 @@ def _keys(tally: ValueTally) -> list[Key]:
 
 def _assign(keys: list[Key], classes: Sequence[str], tally: ValueTally) -> dict[Key, str]:
     blank: list[Key] = [0, "#000000"]
+    if len(keys) > len(classes):
+        keys = [key for key in keys if isinstance(key, str) or key >= 0]  # such as -1 and -9999, for missing data
     if len(keys) > len(classes) and keys[-1] == IGNORE:
         is_trimap = len(keys) == 3 and int(keys[1]) >= 64  # the grey between black and white marks the doubtful
         keys = [keys[0], keys[2]] if is_trimap else keys[:-1]
     if len(keys) > len(classes) and keys[0] in blank:
         if len(classes) == 2 and classes[0] == BACKGROUND:  # each object has a value of its own
             return {keys[0]: BACKGROUND} | dict.fromkeys(keys[1:], classes[1])
+        if keys[: len(classes)] == list(range(len(classes))) and keys[len(classes)] != len(classes):
+            return dict(zip(keys, classes, strict=False))  # what comes after a gap marks the unknown
         first, last = (sum(n for (value, _), n in tally.pixels.items() if value == key) for key in (0, keys[-1]))
         if classes[0] != BACKGROUND or first < last:  # a background is not that rare, so 0 marks missing data
             keys = keys[1:]

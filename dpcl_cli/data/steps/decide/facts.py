@@ -29,10 +29,11 @@ class EncodingChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Decision:
-    encoding: Encoding
+    encoding: Encoding  # to the dataset's classes, as they are renamed
     scans: Scans  # of the frames that are kept
     pixels: Counter[Symbol]  # of their labels
     depth: Depth
+    empty: Sequence[str]  # the images whose labels are all background, kept or not
 
     def class_pixels(self, classes: Sequence[str]) -> dict[str, int]:
         counts = self.encoding.class_pixels(self.pixels.items())
@@ -61,7 +62,8 @@ class Facts:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return self.export.description.classes
+        """Those that the labels are read in, before any is renamed."""
+        return self.export.description.label_classes
 
     @property
     def usual_encoding(self) -> str | None:

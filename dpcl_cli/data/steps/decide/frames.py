@@ -9,11 +9,23 @@ LISTED = 20
 
 
 def absent_classes(facts: Facts, decision: Decision) -> Verdict:
-    absent = [name for name, count in decision.class_pixels(facts.classes).items() if not count]
-    if not absent or facts.classes == CITYSCAPES_CLASSES:
+    classes = facts.export.description.classes
+    absent = [name for name, count in decision.class_pixels(classes).items() if not count]
+    if not absent or CITYSCAPES_CLASSES in (classes, facts.classes):
         return None
     cure = "" if facts.export.legend else " If some should, map their value under `encoding`."
     return f"No pixel has the class {', '.join(absent)}.{cure}"
+
+
+def empty_labels(facts: Facts, decision: Decision) -> Verdict:
+    """No export tells a frame that shows no object from one that nobody annotated."""
+    if not decision.empty or facts.export.description.skip_empty or facts.export.kind != "folder":
+        return None
+    return (
+        f"{len(decision.empty)} of {len(decision.scans.pairs)} frames have no annotation, and count as all background: "
+        f"{first_few(decision.empty, 4)}. That is right if they show no object. If nobody has annotated them yet, "
+        "add --skip-empty to leave them out."
+    )
 
 
 def blank_images(facts: Facts, decision: Decision) -> Verdict:

@@ -6,13 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from dpcl_cli.data.annotations.interface import Export, Pair
 from dpcl_cli.data.annotations.legend import class_finder
 from dpcl_cli.data.command import Refusal
-from dpcl_cli.data.files.images import UnusableFile
-from dpcl_cli.data.files.labels import LOSSY
+from dpcl_cli.data.files.images import UnusableFile, read_file
+from dpcl_cli.data.files.labels import LOSSY, decode_label
 from dpcl_cli.data.steps.findings import Findings
-from dpcl_cli.data.steps.read.drawing import draw_label
+from dpcl_cli.data.steps.read.drawing import draw_label, drawn_pixels
+from dpcl_cli.data.steps.read.rotation import with_exif
 from dpcl_cli.data.steps.read.scan import Decoding, is_in_alpha, scan_pair
 from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.errors import DpclError
@@ -48,13 +51,22 @@ def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: i
                     keep(result)
                 bar.update()
 
+    decoding = Decoding(not export.draw and is_in_alpha(root, pairs), snap or export.description.snap)
+    index_of = class_finder(export.legend, export.description)
+
+    def pixels_of(pair: Pair) -> np.ndarray:
+        if export.draw:
+            return drawn_pixels(export.draw, index_of, root, pair)
+        return decode_label(read_file(root / pair.label), root / pair.label, from_alpha=decoding.from_alpha).pixels
+
+    pairs = with_exif(export, pairs, pixels_of, workers, findings)
     if export.draw:
         drawn: list[Pair] = []
-        index_of = class_finder(export.legend, export.description.classes)
-        go_through(pairs, partial(draw_label, export.draw, index_of, root, folder), drawn.append, "draw labels")
+        if export.pairs is None:  # masks that are translated into the run
+            pairs = [pair._replace(origins=(pair.label,)) for pair in pairs]
+        go_through(pairs, partial(draw_label, pixels_of, folder), drawn.append, "draw labels")
         pairs = drawn
 
-    decoding = Decoding(is_in_alpha(root, pairs), snap or export.description.snap)
     scans = Scans.resume(folder, root, pairs, decoding)
     waiting = [pair for pair in pairs if pair not in scans]
     if done := len(pairs) - len(waiting):

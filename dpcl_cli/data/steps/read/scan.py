@@ -11,9 +11,10 @@ import numpy as np
 
 from dpcl_cli.data.annotations.interface import Pair
 from dpcl_cli.data.classes import IGNORE
+from dpcl_cli.data.description import Exif
 from dpcl_cli.data.encodings import Encoding
-from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_image, resize_label
-from dpcl_cli.data.files.labels import Form, RawLabel, Symbol, decode_label, edge_values, is_blurred, moments
+from dpcl_cli.data.files.images import UnusableFile, decode_image, read_file, resize_label
+from dpcl_cli.data.files.labels import Form, Symbol, decode_label, edge_values, is_blurred, moments
 from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
 
 ASPECT_TOLERANCE = 0.02
@@ -36,6 +37,7 @@ class Scan:
     height: int
     width: int
     orientation: int  # the EXIF orientation to apply: the file's own, or 1 where the label fits the stored pixels
+    exif: Exif | None  # the pair's, by which that was chosen
     resized: bool
     form: Form
     symbols: list[tuple[Symbol, int]]  # each with its pixel count, at the label's size
@@ -68,7 +70,7 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
     content, image_stamp = read_stamped(root, pair.image)
     image = decode_image(content, root / pair.image)
     stored = image.pixels("stretch")
-    orientation = _fitting_orientation(stored, image.orientation, label, root / pair.image)
+    orientation = fitting_orientation(stored, image.orientation, label.pixels, pair.exif, root / pair.image)
     height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
 
     rows = moments(label.pixels)
@@ -87,6 +89,7 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
         height=height,
         width=width,
         orientation=orientation,
+        exif=pair.exif,
         resized=resized,
         form=label.form,
         symbols=symbols,
@@ -122,23 +125,15 @@ def is_in_alpha(root: Path, pairs: Sequence[Pair]) -> bool:
     return has_shapes and len(colors) == 1
 
 
-def _fitting_orientation(stored: np.ndarray, exif_orientation: int, label: RawLabel, path: Path) -> int:
-    """Labelling tools differ on whether they heed EXIF. The label's shape tells, or failing that its outlines."""
-    (height, width), (label_height, label_width) = stored.shape[:2], label.pixels.shape
+def fitting_orientation(stored: np.ndarray, own: int, label: np.ndarray, exif: Exif | None, path: Path) -> int:
+    """The image's `own` orientation, or 1 to leave it as it is stored. The label's shape decides what `exif` leaves."""
+    (height, width), (label_height, label_width) = stored.shape[:2], label.shape
     fitting = [
         orientation
-        for orientation in dict.fromkeys((exif_orientation, 1))
+        for orientation in dict.fromkeys((own, 1))
         if abs((height / width if orientation >= 5 else width / height) * label_height / label_width - 1)
         <= ASPECT_TOLERANCE
     ]
     if not fitting:
         raise UnusableFile(path, f"the image is {width}×{height} and its label {label_width}×{label_height}")
-    if len(fitting) == 1:
-        return fitting[0]
-    return max(fitting, key=lambda orientation: _contrast_at_outlines(orient(stored, orientation), label.pixels))
-
-
-def _contrast_at_outlines(image: np.ndarray, label: np.ndarray) -> int:
-    size = (min(256, label.shape[0]), min(256, label.shape[1]))
-    small, regions = resize_image(image, size).astype(np.int16), resize_label(label, size)
-    return sum(int(np.abs(np.diff(small, axis=axis))[np.diff(regions, axis=axis) != 0].sum()) for axis in (0, 1))
+    return {None: fitting[0], "stored": fitting[-1]}.get(exif, own)

@@ -22,7 +22,8 @@ class Scans:
     @classmethod
     def resume(cls, folder: Path, root: Path, pairs: list[Pair], decoding: Decoding) -> "Scans":
         """With the scans in `folder` that still hold."""
-        scans, labels = cls(folder / "journal.jsonl", {}, pairs, decoding), {pair.image: pair.label for pair in pairs}
+        scans = cls(folder / "journal.jsonl", {}, pairs, decoding)
+        wanted = {pair.image: (pair.label, pair.exif, decoding) for pair in pairs}
         folder.mkdir(parents=True, exist_ok=True)
         with scans.file.open("a+b") as file:
             end = file.seek(0)
@@ -31,7 +32,7 @@ class Scans:
                     scan = _parse(line)
                 except (ValueError, TypeError, KeyError):  # the line that was being written at the kill
                     break
-                is_same = (scan.label.path, scan.decoding) == (labels.get(scan.image.path), decoding)
+                is_same = (scan.label.path, scan.exif, scan.decoding) == wanted.get(scan.image.path)
                 if is_same and scan.image.is_untouched(root) and scan.label.is_untouched(root):
                     scans.offsets[scan.image.path] = end
                 end += len(line)

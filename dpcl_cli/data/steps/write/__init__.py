@@ -90,6 +90,8 @@ def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: 
     return {
         "description_hash": description.hash if export.kind == "folder" else None,
         "given": description.options,
+        # What each of the labels' names became, for advice that adds to --rename.
+        "renames": {name: name for name in description.label_classes} | description.rename,
         "usual_classes": description.usual_classes,
         "image_folders": image_folders,
         "image_count": count_files(root, image_folders),
@@ -120,6 +122,8 @@ def _departures(export: Export, splits: Splits) -> list[str]:
         "the test split": splits.only_test,
         "v2.0 labels": export.kind == "mapillary" and is_v2(export),
         "a custom label map": isinstance(export.description.encoding, Encoding),
+        "renamed classes": bool(export.description.rename),
+        "no empty frames": export.description.skip_empty,
         "snapped labels": export.description.snap,
     }
     return [phrase for phrase, holds in departures.items() if holds and export.kind != "folder"]

@@ -22,6 +22,9 @@ def hash_content(decision: Decision, description: Description) -> str:
         content.append("stretch")
     if decision.scans.decoding.from_alpha:
         content.append("alpha")
+    # The same masks may lie on the same photos in another way.
+    ways = {pair.exif for pair in decision.scans.pairs if pair.exif and not pair.pixel_hash}
+    content += sorted(ways if description.exif else ways & {"stretched"})
     return hash_json(content)
 
 
