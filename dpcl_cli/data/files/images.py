@@ -78,9 +78,9 @@ def shown_size(path: Path) -> tuple[int, int]:
 
 
 def header_orientation(path: Path) -> int:
-    """The one that `decode_image` leaves to be applied, from the header alone. 1 for a file that is no image."""
+    """The one that `decode_image` leaves to be applied, from the header alone. 1 for a file that has none."""
     try:
-        with Image.open(path) as image:
+        with Image.open(path, formats=["JPEG", "PNG", "WEBP"]) as image:
             return exif_orientation(image) if "exif" in image.info or image.format in ("JPEG", "MPO") else 1
     except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, Image.DecompressionBombError):
         return 1

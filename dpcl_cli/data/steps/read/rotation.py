@@ -48,7 +48,7 @@ def with_exif(
         with closing(prefetch(partial(_fits, export.root, pixels_of), chosen, workers)) as fits:
             return np.array(list(fits))
 
-    ways = dict.fromkeys(rotated, export.description.exif)
+    ways: dict[Pair, Exif | None] = dict.fromkeys(rotated, export.description.exif)
     if rotated and export.description.exif is None:
         groups = ([pair for pair in rotated if (rotated[pair] >= 5) == is_sideways] for is_sideways in (True, False))
         fits = fits_of([pair for group in groups for pair in spread(group, PEEKS)])
