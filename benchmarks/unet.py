@@ -21,6 +21,7 @@ from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.data.prepared.fingerprint import take_fingerprint
 from dpcl_cli.data.prepared.holdout import with_val_split
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.method.metrics import confusion_matrix
@@ -91,7 +92,7 @@ def train_and_score(path: Path, name: str, targets: list[str], minutes: float, s
     torch.manual_seed(seed)
     run, compute = Run.at(path), Compute.choose(Runtime())
     source = with_val_split(open_dataset(run, name), rules.VAL_SHARE)
-    height = rules.scale(take_fingerprint(source), CROP, on_gpu=False).values["seg.crop.height"]
+    height = rules.scale(take_fingerprint(Sources([source])), CROP, on_gpu=False).values["seg.crop.height"]
     network, steps = train(source, height, minutes, compute)
     scored = {each: Target(open_dataset(run, each), source.palette, source.depth, "full") for each in targets}
     return {"steps": steps, "targets": {each: score(network, scored[each], height, limit, compute) for each in targets}}

@@ -24,6 +24,12 @@ DINOV2_BACKBONES = {
 MAX_INSTANCES = 5  # of a class in an image, for L_ic
 
 
+def _listed(names: str | int | list[Any]) -> tuple[str, ...]:
+    """Each name once, from a list or from a text with commas."""
+    parts = map(str, names) if isinstance(names, list) else str(names).split(",")
+    return tuple(dict.fromkeys(part.strip() for part in parts if part.strip()))
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
 
@@ -177,6 +183,8 @@ class Seg(Training):
     """`resnet50`, `mobilenetv2`, `shufflenetv2`, `facebook/dinov2-small` (or `-base`, `-large`, `-giant`), `timm:…`."""
     weights: str = "imagenet"
     """The backbone's first weights: `imagenet` (its published ones), `none`, a file, or a downloaded model's folder."""
+    start_from: str = "none"
+    """A trained segmenter to fine-tune (`--from`): a version such as `v1`, `RUN:v1` from another run, or `none`."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
     projected_crops: bool = True
@@ -211,6 +219,12 @@ class Seg(Training):
     """Cross-entropy weighs each class by its pixel count to the power of minus this."""
     crop: Geometric = Geometric()
     contrast: Contrast = Contrast()
+
+    @field_validator("start_from", mode="before")
+    @classmethod
+    def _as_name(cls, name: Any) -> Any:
+        text = str(name).strip()
+        return "none" if text.lower() == "none" else text if isinstance(name, str | int) else name
 
     @field_validator("backbone")
     @classmethod
@@ -278,11 +292,7 @@ class Evaluate(Section):
     @field_validator("targets", mode="before")
     @classmethod
     def _split_names(cls, names: Any) -> Any:
-        if isinstance(names, str | int):
-            names = str(names).split(",")
-        if isinstance(names, list):
-            return tuple(dict.fromkeys(str(name).strip() for name in names if str(name).strip()))
-        return names
+        return _listed(names) if isinstance(names, str | int | list) else names
 
 
 class Runtime(Section):
@@ -312,13 +322,28 @@ class Runtime(Section):
     """Also write TensorBoard events."""
 
 
+class PerSource(Section):
+    shares: tuple[Positive, ...] = ()
+    """Each source's share of the samples, as in `[2, 1]`. Default: by their frames, but at least 1/(sources + 1)."""
+    scales: tuple[Scale, ...] = ()
+    """A factor on the scale of each source's crops for the segmenter. Default: 1."""
+    cached_views: tuple[Annotated[int, Field(ge=1, le=100_000)], ...] = ()
+    """Each source's number of cached views. Default: its share of `seg.cached_views`."""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _split_numbers(cls, numbers: Any) -> Any:
+        return str(numbers).split(",") if isinstance(numbers, str | int | float) else numbers or ()
+
+
 class Settings(Section):
     source: str | None = None
-    """The dataset to train on. Default: the first one prepared with a train split."""
+    """The dataset to train on, or several, as in `a,b`. Default: the first one prepared with a train split."""
     val_share: Annotated[float, Field(ge=0, lt=1)] = 0
     """If the source has only one split, validate on this share of it and train on the rest."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     """Seed of every random choice."""
+    per_source: PerSource = PerSource()
     ssdp: Ssdp = Ssdp()
     styles: Styles = Styles()
     seg: Seg = Seg()
@@ -326,6 +351,11 @@ class Settings(Section):
     predict: Predict = Predict()
     evaluate: Evaluate = Evaluate()
     runtime: Runtime = Runtime()
+
+    @field_validator("source", mode="before")
+    @classmethod
+    def _join_names(cls, names: Any) -> Any:
+        return ",".join(_listed(names)) or None if isinstance(names, str | int | list) else names
 
     @property
     def protocol(self) -> str:

@@ -38,8 +38,9 @@ def option(name: str, metavar: str, help: str) -> Any:
 
 
 Source = Annotated[
-    str | None, option("--source", "NAME", "The dataset to train on. Default: the first with a train split.")
+    str | None, option("--source", "A,B", "One or more datasets to train on. Default: the first with a train split.")
 ]
+Start = Annotated[str | None, option("--from", "VERSION", "Fine-tune this segmenter, as v1 or OTHER_RUN:v1.")]
 Steps = Annotated[int | None, option("--steps", "N", "Optimizer steps.")]
 Backbone = Annotated[
     str | None, option("--backbone", "NAME", "resnet50, mobilenetv2, shufflenetv2, facebook/dinov2-small or timm:NAME.")

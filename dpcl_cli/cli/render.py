@@ -73,6 +73,9 @@ def _figures(result: Document) -> list[str]:
     }
     scores = {**result.get("miou", {}), **result.get("mean_miou_by_mode", {})}
     named = [f"{name} {score:.2f}" for name, score in scores.items()]
+    if by_source := result.get("val_miou_by_source"):
+        del forms["val_miou"]
+        named += [f"{name} val mIoU {score:.2f}" for name, score in by_source.items()]
     return named + [form.format(result[key]) for key, form in forms.items() if key in result]
 
 

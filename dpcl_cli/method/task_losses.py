@@ -9,6 +9,8 @@ from torch import Tensor
 from dpcl_cli.method.losses import masked_mean
 from dpcl_cli.models.layers import how_many_fit, resize_planes
 
+NEVER = -1e4  # a logit whose probability is 0. Resizing would make NaN of an infinite one.
+
 
 class _SoftmaxSummary(torch.autograd.Function):
     """What the losses need of a softmax: each pixel's log-probability of its label, and for Dice each class's total.
@@ -35,6 +37,17 @@ class _SoftmaxSummary(torch.autograd.Function):
             shared = -scales * (of_labels + counted * scales * (of_totals[None] @ odds))
             gradient = torch.addcmul(shared, of_totals[:, None], counted * scales).mul_(odds)
         return gradient.scatter_add_(1, classes, of_labels), None, None, None
+
+
+def merge_into_background(logits: Tensor, hidden: Tensor, background: int) -> Tensor:
+    """The logits under which each image's `hidden` classes (N×K) give all their probability to the background.
+
+    A pixel that is labelled as background then costs nothing if it is predicted as one of them.
+    """
+    hidden = hidden[:, :, None, None]
+    is_background = torch.arange(logits.shape[1], device=logits.device)[:, None, None] == background
+    merged = logits.masked_fill(~(hidden | is_background), NEVER).logsumexp(1, keepdim=True)
+    return torch.where(is_background, merged, logits.masked_fill(hidden, NEVER))
 
 
 def task_losses(

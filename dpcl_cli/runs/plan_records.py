@@ -40,6 +40,12 @@ def save_plan(run: Run, record: PlanRecord, text: str) -> None:
     run.note("plans", [*run.noted("plans", []), asdict(record)])
 
 
+def prepared_hash(run: Run, source: str) -> str:
+    """Of one dataset, or of several with commas between them."""
+    datasets = run.datasets()
+    return ",".join(datasets.get(name, {}).get("hash", "") for name in source.split(","))
+
+
 def first_source(run: Run) -> str | None:
     """What a first plan is made for. A dataset without a train split will do, since the plan can divide it."""
     return next(iter(run.trainable_datasets() or run.datasets()), None)

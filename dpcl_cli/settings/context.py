@@ -63,5 +63,5 @@ class Context:
         }
 
 
-def source_name(run: Run, settings: Settings) -> str | None:
-    return settings.source or next(iter(run.trainable_datasets()), None)
+def source_names(run: Run, settings: Settings) -> list[str]:
+    return settings.source.split(",") if settings.source else run.trainable_datasets()[:1]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from dpcl_cli.config import PAPER_BACKBONES, Settings
 from dpcl_cli.recipes import Recipe, load_recipe
 from dpcl_cli.runs.run import Run
-from dpcl_cli.settings.context import source_name
+from dpcl_cli.settings.context import source_names
 
 BASE = "gtav-resnet50"  # which all of them extend
 # What they take over from the authors' code, and the defaults do not.
@@ -14,7 +14,7 @@ RELEASE_DETAILS = ("ssdp.bicubic", "seg.whole_tiles", "seg.crop.centred", "evalu
 
 def fallback_recipe(run: Run, settings: Settings) -> Recipe:
     """The paper's settings for this source and backbone. Other sources get GTAV's, with the warm-up in epochs."""
-    kind = run.datasets().get(source_name(run, settings) or "", {}).get("kind")
+    kind = run.datasets().get(next(iter(source_names(run, settings)), ""), {}).get("kind")
     if settings.seg.backbone not in PAPER_BACKBONES:
         return Recipe("defaults", {}, is_fallback=True)
     row = load_recipe(f"{'cityscapes' if kind == 'cityscapes' else 'gtav'}-{settings.seg.backbone}")

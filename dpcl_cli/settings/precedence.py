@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dpcl_cli.errors import DpclError
 from dpcl_cli.recipes import AUTO, DEFAULTS, Recipe, Values, load_recipe, own_file, settings_from, values_of
-from dpcl_cli.runs.plan_records import PlanRecord, first_source, plan_records, remembers_auto
+from dpcl_cli.runs.plan_records import PlanRecord, first_source, plan_records, prepared_hash, remembers_auto
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.context import Context
@@ -17,9 +17,10 @@ from dpcl_cli.settings.old_runs import as_begun
 from dpcl_cli.settings.paper_recipes import RELEASE_DETAILS, fallback_recipe
 from dpcl_cli.settings.plans import current_plan, load_plan, plan_at
 
-TRAINING_KEYS = ("source", "val_share", "ssdp.", "styles.", "seg.")
+START_KEY = "seg.start_from"
+TRAINING_KEYS = ("source", "val_share", "per_source.", "ssdp.", "styles.", "seg.")
 PLAN_KEYS = (*TRAINING_KEYS, "seed", "predict.", "tta.")  # a new plan takes in what the command gives for these
-REPLANNING_KEYS = ("source", "minutes", "seg.backbone", "seg.weights")  # no plan can be bent to another of these
+REPLANNING_KEYS = ("source", "minutes", "seg.backbone", "seg.weights", START_KEY)  # no plan can be bent to these
 MEMORY_KEYS = ("ssdp.accumulate", "seg.accumulate")  # curing a lack of memory must not cost an unfinished training
 AS_TRAINED = {"predict.height": "seg.crop.height"}  # settings that a plan copies from a setting of the training
 
@@ -49,6 +50,15 @@ def _means_auto(run: Run, recipe_name: str | None) -> bool:
     return recipe_name.strip().lower() == AUTO and not is_users_file
 
 
+def for_start(context: Context, its: Recipe) -> Context:
+    """`--from` goes on under the recipe that trained the start, unless the command names one or follows plans."""
+    if context.names_recipe or context.is_auto:
+        return context.with_recipe(context.recipe)
+    if its.is_plan:
+        return replace(context, is_auto=True).with_recipe(current_plan(context.run))
+    return context.with_recipe(context.recipe if its.name == context.recipe.name else its)
+
+
 # 2. A command that trains under `auto` requests a plan. If the run has none that matches, `stages/auto/` makes it.
 
 
@@ -74,7 +84,8 @@ def plan_request(context: Context, given: Values, minutes: float | None, current
 
     # Most options vary the plan in force for one command.
     decisive = asked.keys() & REPLANNING_KEYS
-    if all(asked[key] in (current.request.get(key), context.recipe.values.get(key)) for key in decisive):
+    in_force = {START_KEY: DEFAULTS[START_KEY]} | context.recipe.values
+    if all(asked[key] in (current.request.get(key), in_force.get(key)) for key in decisive):
         return current.request
 
     # The others get a new plan, with those of the earlier options that they do not supersede.
@@ -83,12 +94,18 @@ def plan_request(context: Context, given: Values, minutes: float | None, current
         earlier.pop("seg.steps", None)
     if "seg.backbone" in asked:
         earlier.pop("seg.weights", None)
+    if asked.keys() & {"seg.backbone", "seg.weights"}:
+        earlier.pop(START_KEY, None)
+    if asked.get("source", earlier["source"]) != earlier["source"]:
+        earlier = {key: value for key, value in earlier.items() if not key.startswith("per_source.")}
+    if asked.get(START_KEY, "none") != "none":  # which has the others in it already
+        earlier = {key: value for key, value in earlier.items() if not key.startswith(("ssdp.", "styles.", "seg."))}
     return earlier | asked
 
 
 def matching_plan(context: Context, request: Values, records: dict[str, PlanRecord]) -> PlanRecord | None:
     """Of the plans for this request and the source as it is now: the one in force, else the newest."""
-    source_hash = context.run.datasets().get(request["source"], {}).get("hash")
+    source_hash = prepared_hash(context.run, request["source"])
     matching = [each for each in records.values() if each.request == request and each.source_hash == source_hash]
     in_force = records.get(context.recipe.name)
     return in_force if in_force in matching else next(reversed(matching), None)

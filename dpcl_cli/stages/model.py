@@ -27,7 +27,7 @@ def choose_model(
     elif not seg and context.names_recipe and (other := segmenter.record["recipe"]["name"]) != context.recipe.name:
         say(f"{context.recipe.name} has no segmenter yet (`dpcl run` trains one), so using {segmenter} of {other}.")
     context = for_model(context, segmenter)
-    return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles))
+    return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles, segmenter))
 
 
 def choose_ensemble(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import for_model
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
@@ -17,6 +18,8 @@ def run_pipeline(context: Context) -> dict[str, Any]:
     context = replace(context, is_exact=True)
     check_targets_before_training(context)
     segmenter, styles = train_seg(context)
+    for name, score in segmenter.result.get("val_miou_by_source", {}).items():
+        say(f"The validation mIoU on {name} is {score:.2f}.")
     model = TrainedModel(for_model(context, segmenter), segmenter, styles)
     results = evaluate(TrainedEnsemble([model]))
     versions = {stage: reference["version"] for stage, reference in model.inputs.items()}

@@ -1,31 +1,51 @@
-"""The dataset that a stage trains on."""
+"""The datasets that a stage trains on."""
 
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
-from dpcl_cli.data.prepared.holdout import with_val_split
+from dpcl_cli.data.prepared.holdout import lacks_a_split, with_val_split
+from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT, Sources, with_all_in_training, with_one_depth
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-from dpcl_cli.settings.context import Context, source_name
+from dpcl_cli.runs.lineage import Training, trainings_of
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.settings.context import Context, source_names
 from dpcl_cli.settings.plans import BLANK_PLAN
+from dpcl_cli.stages.choosing.start_version import start_of
 from dpcl_cli.stages.choosing.target_datasets import Selection, select_targets
 from dpcl_cli.stages.prepare import prepare
+from dpcl_cli.stages.versions.loading import depth_of, palette_of
 
 
-def open_source(context: Context, with_val: bool = False) -> Dataset:
-    """The dataset to train on. A command's first call checks that its frames are as they were prepared."""
+def open_sources(context: Context, with_val: bool = False) -> Sources:
+    """A command's first call checks that their frames are as they were prepared."""
+    names, start = _names(context), start_of(context)
+    for key, values in context.settings.per_source:
+        if values and len(values) != len(names):
+            raise DpclError(
+                f"per_source.{key} has {len(values)} value(s) for the source(s) {', '.join(names)}. "
+                f"Give one for each, in that order, or `[]` for the default."
+            )
+    for name in (name for name in names if name not in context.sources):
+        context.sources[name] = _opened(context, name, with_val, start, is_plain=len(names) == 1 and not start)
+    datasets = with_one_depth([context.sources[name] for name in names], depth_of(start) if start else "full")
+    return Sources(datasets, context.settings.per_source.shares, palette_of(start) if start else None)
+
+
+def _names(context: Context) -> list[str]:
     if context.recipe == BLANK_PLAN:
         raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
-    name = source_name(context.run, context.settings)
-    if name is None:
-        cure = (
-            "Let `dpcl run --recipe auto` hold out a share of the first, or add one with "
-            "`dpcl prepare KIND PATH --val-share 0.1`."
-            if context.run.datasets()
-            else "Add one with `dpcl prepare KIND PATH`, or try `dpcl run --recipe demo`."
-        )
-        raise DpclError(f"The run {context.run.path} has no dataset with a train split. {cure}")
-    if name in context.sources:
-        return context.sources[name]
+    if names := source_names(context.run, context.settings):
+        return names
+    cure = (
+        "Let `dpcl run --recipe auto` hold out a share of the first, or add one with "
+        "`dpcl prepare KIND PATH --val-share 0.1`."
+        if context.run.datasets()
+        else "Add one with `dpcl prepare KIND PATH`, or try `dpcl run --recipe demo`."
+    )
+    raise DpclError(f"The run {context.run.path} has no dataset with a train split. {cure}")
 
+
+def _opened(context: Context, name: str, with_val: bool, start: Version | None, is_plain: bool) -> Dataset:
     def generate_demo() -> None:
         if name not in context.run.datasets():
             say("The run has no demo data yet, so running `prepare demo` first.")
@@ -33,13 +53,46 @@ def open_source(context: Context, with_val: bool = False) -> Dataset:
 
     if name == "demo":
         context.world.on_main(generate_demo)
-    dataset = with_val_split(open_dataset(context.run, name), context.settings.val_share)
+    dataset, share = open_dataset(context.run, name), context.settings.val_share
+    if is_plain or not lacks_a_split(dataset) or (share and _can_hold_out(dataset, start)):
+        dataset = with_val_split(dataset, share)
+    else:
+        dataset = with_all_in_training(dataset)
     frames = dataset.training_frames() + (dataset.splits.get("val", []) if with_val else [])
     context.world.on_main(lambda: dataset.check_unchanged(frames))
-    context.sources[name] = dataset
     return dataset
 
 
+def _can_hold_out(dataset: Dataset, start: Version | None) -> bool:
+    """A dataset that the start was trained on is divided as it was then."""
+    if earlier := [each for each in (trainings_of(start) if start else []) if each.dataset == dataset.name]:
+        return all(each.held_out for each in earlier)
+    return len(dataset.splits.get("train") or dataset.splits.get("val", [])) >= MIN_FRAMES_TO_HOLD_OUT
+
+
+def trainings(context: Context, sources: Sources) -> list[Training]:
+    """What a segmenter will have been trained on: these sources, and those of its start."""
+    own, start = [Training(each.name, each.held_out) for each in sources.datasets], start_of(context)
+    return own + [each for each in (trainings_of(start) if start else []) if each not in own]
+
+
+def describe_sources(sources: Sources) -> None:
+    """Say what each contributes, since a misspelt class would otherwise pass for a new one."""
+    known = (sources.known or Palette(sources.classes)).names
+    if new := sources.classes[len(known) :]:
+        say(f"New classes: {', '.join(new)}.")
+    for dataset, share in zip(sources.datasets, sources.shares, strict=True):
+        line = f"{dataset.name} gives {share:.0%} of the samples, from {len(dataset.training_frames()):,} frames"
+        line += "." if dataset.splits.get("val") else ", with none held out for validation."
+        if unlisted := ", ".join(sources.classes[index] for index in sources.unlisted(dataset)):
+            line += f" It does not label {unlisted}"
+            if sources.in_background(dataset).any():
+                line += ", so its background may contain them."
+            else:
+                line += ". If one of its classes contains them, rename that class to background."
+        say(line)
+
+
 def check_targets_before_training(context: Context) -> list[Selection]:
-    source = open_source(context, with_val=True)
-    return select_targets(context, source.palette, source.depth, [(source.name, source.held_out)])
+    sources = open_sources(context, with_val=True)
+    return select_targets(context, sources.palette, sources.depth, trainings(context, sources))

@@ -11,20 +11,20 @@ from dpcl_cli.progress import say
 from dpcl_cli.runs.versions import WEIGHTS, Version
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.projector_version import find_projector, named_projector
-from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.source import open_sources
 from dpcl_cli.stages.training.fit import PICTURED_SAMPLES, check_training, draw_samples, fit, warn_of_sizes
 from dpcl_cli.stages.training.setups import projector_setup
-from dpcl_cli.stages.versions.producing import Outcome, dataset_reference, produce
+from dpcl_cli.stages.versions.producing import Outcome, produce, source_reference
 
 
 def train_ssdp(context: Context) -> Version:
     world = context.world
     check_training(context, "ssdp")
-    source = open_source(context)
+    sources = open_sources(context)
 
     def work(version: Version) -> Outcome:
-        warn_of_sizes(context, "ssdp", source)
-        objective, samples = projector_setup(context, source)
+        warn_of_sizes(context, "ssdp", sources.largest)
+        objective, samples = projector_setup(context, sources)
         network = objective.network
 
         def draw(step: int) -> None:
@@ -40,10 +40,10 @@ def train_ssdp(context: Context) -> Version:
             return {}
 
         result = fit(context, version, objective, samples, review, network.projector)
-        return Outcome({**result, "depth": source.depth}, (WEIGHTS,))
+        return Outcome({**result, "depth": sources.depth}, (WEIGHTS,))
 
     identity = context.differences("ssdp.", "seed", "runtime.precision")
-    return produce(context, "ssdp", identity, {"source": dataset_reference(source)}, work)
+    return produce(context, "ssdp", identity, {"source": source_reference(sources)}, work)
 
 
 def ensure_projector(context: Context, resumable: Sequence[Version] = ()) -> Version | None:
@@ -54,7 +54,7 @@ def ensure_projector(context: Context, resumable: Sequence[Version] = ()) -> Ver
     name = context.settings.seg.ssdp
     if name.lower() != "auto":
         return None if name.lower() == "none" else named_projector(context, name)
-    if version := find_projector(context, open_source(context).hash, resumable):
+    if version := find_projector(context, open_sources(context).hash, resumable):
         say(f"Using the projector {version}.")
         return version
     if not context.is_exact:

@@ -13,7 +13,7 @@ from dpcl_cli.models import deeplab
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages.check import small_case
-from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.source import open_sources
 from tests.conftest import TINY
 from tests.faults.test_faults import exhaust_cuda_memory
 
@@ -112,4 +112,4 @@ def test_a_missing_device_ends_the_checks(prepared):
 def test_a_deep_untrained_network_passes_in_sound_mixed_precision(prepared):
     deep = {"seg.backbone": "resnet50", "runtime.precision": "bf16"}
     context = resolve(Run(prepared.run), overrides=deep)
-    assert "confidence" in small_case.compare(context, open_source(context))
+    assert "confidence" in small_case.compare(context, open_sources(context))

@@ -119,14 +119,16 @@ def train_seg(
     steps: options.Steps = None,
     ssdp: options.SsdpOrNone = None,
     minutes: options.Minutes = None,
+    start_from: options.Start = None,
 ) -> None:
     """Train the segmenter, after any earlier stage that the run lacks."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
-    context = shared.context(flags)
+    context = shared.context({**flags, "seg.start_from": start_from})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.train_seg import train_seg
 
-    segmenter, _ = train_seg(replace(planned(context, minutes), is_exact=context.is_auto))
+    context = planned(context, minutes)
+    segmenter, _ = train_seg(replace(context, is_exact=context.is_auto))
     shared.show(_describe(segmenter), render.version)
 
 

@@ -34,9 +34,11 @@ def run(
     tta: options.Tta = None,
     steps: options.Steps = None,
     minutes: options.Minutes = None,
+    start_from: options.Start = None,
 ) -> None:
     """Run every stage of a recipe, skipping what is done."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
+    flags |= {"seg.start_from": start_from}
     context = shared.context({**flags, "seg.steps": steps, "evaluate.targets": targets, "tta.mode": tta})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.pipeline import run_pipeline

@@ -1,11 +1,13 @@
-"""The few figures of a source from which a training can be planned."""
+"""The few figures of the sources from which a training can be planned."""
 
+import math
 from dataclasses import dataclass
 from statistics import median_low
 
 import numpy as np
 
 from dpcl_cli.data.prepared.dataset import Dataset, Frame, evenly_spread
+from dpcl_cli.data.prepared.sources import Sources
 
 MEASURED_LABELS = 32
 
@@ -15,7 +17,7 @@ class Fingerprint:
     frames: int
     height: int
     width: int
-    """Of the median training frame."""
+    """Of the median training frame of the largest source."""
     shares: tuple[float, ...]
     """Of the labelled pixels, for each class that has any."""
     thicknesses: tuple[float, ...]
@@ -28,8 +30,20 @@ def typical_size(dataset: Dataset) -> tuple[int, int]:
     return height, max(round(height * median_low(frame.width / frame.height for frame in frames)), 1)
 
 
-def take_fingerprint(dataset: Dataset) -> Fingerprint:
-    (height, width), frames = typical_size(dataset), dataset.training_frames()
+def take_fingerprint(sources: Sources) -> Fingerprint:
+    """A model sees all frames at about one area, so each source's thicknesses count as at the largest source's."""
+    height, width = typical_size(sources.largest)
+    shares, thicknesses = np.zeros(len(sources.classes)), []
+    for dataset, share in zip(sources.datasets, sources.shares, strict=True):
+        pixels = sources.pixel_counts(dataset)
+        shares += share * pixels / pixels.sum()
+        thicknesses += (_thicknesses(dataset) * math.sqrt(height * width / math.prod(typical_size(dataset)))).tolist()
+    present = tuple(shares[shares > 0].tolist())
+    return Fingerprint(sources.frame_count, height, width, present, tuple(sorted(thicknesses)))
+
+
+def _thicknesses(dataset: Dataset) -> np.ndarray:
+    height, frames = typical_size(dataset)[0], dataset.training_frames()
     pixels = np.array([dataset.summary["class_pixels"][name] for name in dataset.classes])
     areas, outlines = np.zeros((2, len(pixels)))
     for frame in _showing_each_class(frames):
@@ -37,9 +51,7 @@ def take_fingerprint(dataset: Dataset) -> Fingerprint:
         areas += area * (height / frame.height) ** 2
         outlines += outline * height / frame.height
     measured = (outlines > 0) & (np.arange(len(pixels)) != pixels.argmax())
-    thicknesses = np.sort(2 * areas[measured] / outlines[measured])  # a band's width, and a disc's radius
-    shares = pixels[pixels > 0] / pixels.sum()
-    return Fingerprint(len(frames), height, width, tuple(shares.tolist()), tuple(thicknesses.tolist()))
+    return 2 * areas[measured] / outlines[measured]  # a band's width, and a disc's radius
 
 
 def areas_and_outlines(label: np.ndarray, class_count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 
 from dpcl_cli.config import Seg, Ssdp, Training
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.files.labels import TILE
 from dpcl_cli.data.prepared.dataset import Dataset, Frame
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.data.sampling.augment import augment
 from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
 from dpcl_cli.data.sampling.crops import Crop
@@ -43,15 +45,21 @@ class ProjectorSamples:
 
 
 class SegmenterSamples:
-    def __init__(self, dataset: Dataset, settings: Seg, seed: int, feature_pixels: Sequence[int]) -> None:
+    def __init__(
+        self, dataset: Dataset, settings: Seg, seed: int, feature_pixels: Sequence[int], among: Sources | None = None
+    ) -> None:
         """`feature_pixels` are the rows, and the columns, of a crop whose labels z's pixels get."""
+        sources = among or Sources([dataset])
         self.cache, self.settings, self.seed = FrameCache(dataset), settings, seed
         self.frames = dataset.training_frames()
         centroids = [frame.centroids for frame in self.frames]
         if settings.whole_tiles and any(map(len, in_whole_tiles := [*map(_in_whole_tiles, self.frames)])):
             centroids = in_whole_tiles
         self.sampler = ClassUniformSampler(centroids, settings.class_uniform_share, seed)
-        self.stuff = {dataset.classes.index(name) for name in dataset.stuff}
+        self.class_ids = sources.class_ids(dataset)
+        self.stuff = {int(self.class_ids[dataset.classes.index(name)]) for name in dataset.stuff}
+        is_needed = any(sources.in_background(each).any() for each in sources.datasets)
+        self.hidden = {"in_background": sources.in_background(dataset)} if is_needed else {}
         self.at_features = np.ix_(feature_pixels, feature_pixels)
 
     def __call__(self, number: int) -> Sample:
@@ -61,11 +69,12 @@ class SegmenterSamples:
         return self.of_crop(frame, Crop.draw((frame.height, frame.width), self.settings.crop, rng, point), rng)
 
     def of_crop(self, frame: Frame, crop: Crop, rng: np.random.Generator) -> Sample:
-        label = crop.of_label(self.cache.label(frame))
+        label = cv2.LUT(crop.of_label(self.cache.label(frame)), self.class_ids)
         feature_label = label[self.at_features]
         return {
             **_image_pair(crop.of_image(self.cache.image(frame)), self.settings, rng),
             "label": label,
             "feature_label": feature_label,
             "instances": rank_instances(feature_label, self.stuff),
+            **self.hidden,
         }

@@ -44,6 +44,8 @@ class Target:
     depth: Depth
     protocol: str
     bicubic: bool = False
+    is_source: bool = False
+    """The model was trained on it, and so has learned that its background contains the classes that it lacks."""
 
     @property
     def classes(self) -> Sequence[str]:
@@ -65,6 +67,12 @@ class Target:
         table = np.full(256, IGNORE, np.uint8)
         table[: len(self.dataset.classes)] = [self._model_index(name) for name in self.dataset.classes]
         return table
+
+    def in_own_terms(self, predicted: np.ndarray) -> np.ndarray:
+        background, own = self.dataset.palette.background, self._to_model[: len(self.dataset.classes)]
+        if not self.is_source or background is None or len(own) == len(self.classes):
+            return predicted
+        return np.where(np.isin(predicted, own), predicted, own[background])
 
     def read(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         image = self.dataset.read_image(frame, self.depth)
@@ -124,7 +132,7 @@ def score_frames(
 def _frame_score(
     target: Target, pixels: np.ndarray, view: Tensor, predicted: np.ndarray, truth: np.ndarray
 ) -> FrameScore:
-    confusions = [confusion_matrix(truth, classes, len(target.classes)) for classes in predicted]
+    confusions = [confusion_matrix(truth, target.in_own_terms(classes), len(target.classes)) for classes in predicted]
     width = min(THUMBNAIL_WIDTH, truth.shape[1])
     size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
     projection = to_pixels(F.interpolate(view[None], size, mode="bilinear", antialias=True))[0]

@@ -1,9 +1,9 @@
 """What a transformer's frozen blocks make of each view, kept on disk so that no training computes it twice."""
 
 import hashlib
+import itertools
 import threading
 from contextlib import suppress
-from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -46,12 +46,14 @@ class FrozenBlocks:
 class FeatureCache:
     """Gives a view's tokens by its number. One that is not on disk is computed, and so the result is the same."""
 
-    def __init__(self, root: Path, max_bytes: float, blocks: FrozenBlocks, views: Views, world: World) -> None:
-        self.root, self.max_bytes, self.blocks, self.views, self.world = root, max_bytes, blocks, views, world
+    def __init__(self, roots: list[Path], max_bytes: float, blocks: FrozenBlocks, views: Views, world: World) -> None:
+        """It writes to the first of the `roots`, and reads from all."""
+        self.root, self.max_bytes, self.blocks, self.views, self.world = roots[0], max_bytes, blocks, views, world
         dataset, settings = views.samples.cache.dataset, views.settings
         shaping = settings.model_dump(include={"crop", "augment", "photometric", "class_uniform_share"})
         of_network = blocks.hash(), blocks.stages, world.compute.precision
-        self.folder = root / hash_json([LAYOUT, dataset.hash, dataset.depth, shaping, of_network])[:16]
+        name = hash_json([LAYOUT, dataset.hash, dataset.depth, shaping, of_network])[:16]
+        self.folders = [root / name for root in roots]
         self._one_at_a_time = threading.Lock()  # the data workers share the device with the training
 
     def __call__(self, number: int) -> np.ndarray:
@@ -63,24 +65,32 @@ class FeatureCache:
         with self._one_at_a_time, compute.autocast():
             return self.blocks.tokens(to_signed(compute.upload(pixels[None])))[0].cpu().numpy()
 
-    def fill(self, count: int) -> None:
-        """Store the first `count` views, or as many as the limit allows. Other trainings' files make room."""
-        totals = [total for total in accumulate(map(self._bytes, range(count))) if total <= self.max_bytes]
-        if len(totals) < count:
+    def stored_count(self) -> int:
+        """How many views are on disk, from the first without a gap."""
+        return next(number for number in itertools.count() if self._stored(number) is None)
+
+    def fill(self, count: int, reserved: dict[Path, int]) -> dict[Path, int]:
+        """Store the first `count` views, or as many as the limit allows. Returns their files, with their sizes.
+
+        Other files make room, except the `reserved` ones.
+        """
+        sizes, room = [*map(self._bytes, range(count))], self.max_bytes - sum(reserved.values())
+        fitting = sum(total <= room for total in itertools.accumulate(sizes))
+        own = {self._file(number): sizes[number] for number in range(fitting)}
+        if fitting < count:
             say(
-                f"Only {len(totals):,} of the {count:,} views fit in the feature cache. The others are computed at "
+                f"Only {fitting:,} of the {count:,} views fit in the feature cache. The others are computed at "
                 "each use, which is slow. Raise runtime.cache_gb, or lower seg.cached_views."
             )
-        self.world.on_main(lambda: self._make_room(max(totals, default=0), len(totals)))
-        missing = self.world.on_main(lambda: [number for number in range(len(totals)) if self._stored(number) is None])
-        if not missing:
-            return
-        with progress_bar("features", len(missing), "view") as bar:
-            for _ in self.world.map(lambda number: (number, self.views.pixels(number)), self._store, missing):
-                bar.update()
+        self.world.on_main(lambda: self._make_room(reserved | own))
+        if missing := self.world.on_main(lambda: [number for number in range(fitting) if self._stored(number) is None]):
+            with progress_bar("features", len(missing), "view") as bar:
+                for _ in self.world.map(lambda number: (number, self.views.pixels(number)), self._store, missing):
+                    bar.update()
+        return own
 
     def _file(self, number: int) -> Path:
-        return self.folder / f"{number}.npy"
+        return self.folders[0] / f"{number}.npy"
 
     def _shape(self, number: int) -> tuple[int, int, int]:
         (rows, columns), trunk = self.views.grid(number), self.blocks.trunk
@@ -90,11 +100,12 @@ class FeatureCache:
         return 128 + 2 * int(np.prod(self._shape(number)))  # with NumPy's header
 
     def _stored(self, number: int) -> np.ndarray | None:
-        try:
-            tokens = np.load(self._file(number), mmap_mode="r")
-        except (OSError, ValueError, EOFError):  # it is missing or cut short
-            return None
-        return np.asarray(tokens) if tokens.shape == self._shape(number) else None
+        for folder in self.folders:
+            with suppress(OSError, ValueError, EOFError):  # it is missing or cut short
+                tokens = np.load(folder / self._file(number).name, mmap_mode="r")
+                if tokens.shape == self._shape(number):
+                    return np.asarray(tokens)
+        return None
 
     def _store(self, view: tuple[int, np.ndarray]) -> None:
         number, pixels = view
@@ -104,14 +115,14 @@ class FeatureCache:
         except OSError as error:
             say_once(f"Features cannot be stored in {self.root} ({error.strerror}), so they are computed at each use.")
 
-    def _make_room(self, own_bytes: int, own_count: int) -> None:
+    def _make_room(self, wanted: dict[Path, int]) -> None:
         """The oldest files go first."""
-        own, others = {self._file(number) for number in range(own_count)}, []
+        others = []
         for file in self.root.glob("*/*"):
             with suppress(OSError):  # another training may be making room too
-                if file not in own:
+                if file not in wanted:
                     others.append((file.stat().st_mtime, file.stat().st_size, file))
-        excess = own_bytes + sum(size for _, size, _ in others) - self.max_bytes
+        excess = sum(wanted.values()) + sum(size for _, size, _ in others) - self.max_bytes
         for _, size, file in sorted(others):
             if excess > 0:
                 with suppress(OSError):

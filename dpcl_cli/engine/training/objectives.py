@@ -9,13 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dpcl_cli.config import Seg, Ssdp
+from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.trainer import Batch, Terms
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
 from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
-from dpcl_cli.method.task_losses import task_losses
+from dpcl_cli.method.task_losses import merge_into_background, task_losses
 from dpcl_cli.models.folding import bypass_frozen_norms
 from dpcl_cli.models.freezing import keep_statistics
 from dpcl_cli.models.projectors import Projector
@@ -61,6 +62,8 @@ class SegmenterObjective:
     projection: PairedProjection | None
     class_weights: Tensor
     warmup_steps: int
+    background: int = 0
+    """The class that may contain others, in a source that does not label them."""
 
     def set_training_mode(self) -> None:
         trunk = self.network.trunk
@@ -93,8 +96,8 @@ class SegmenterObjective:
         labels = batch["label"]
         aux_labels = F.interpolate(labels[:, None], aux_logits.shape[2:], mode="nearest")[:, 0]
         weights, aligned = self.class_weights, self.network.align_corners
-        terms = task_losses(logits.float(), labels, weights, aligned, with_dice=bool(self.settings.dice_weight))
-        terms["aux"] = task_losses(aux_logits.float(), aux_labels, weights, aligned)["ce"]
+        terms = task_losses(self._as_labelled(logits, batch), labels, weights, aligned, bool(self.settings.dice_weight))
+        terms["aux"] = task_losses(self._as_labelled(aux_logits, batch), aux_labels, weights, aligned)["ce"]
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
         if "dice" in terms:
             total = total + self.settings.dice_weight * terms["dice"]
@@ -108,14 +111,28 @@ class SegmenterObjective:
             total = total + 0 * z[:, :, 0, 0].float().sum()  # DDP waits for a gradient of every parameter
         return {"loss": total, **terms}
 
+    def _as_labelled(self, logits: Tensor, batch: Batch) -> Tensor:
+        if "in_background" not in batch:
+            return logits.float()
+        return merge_into_background(logits.float(), batch["in_background"], self.background)
+
+    def _feature_labels(self, predicted: Tensor, batch: Batch) -> Tensor:
+        """Without the background pixels that seem to be of a class which their source does not label."""
+        labels = batch["feature_label"].long()
+        if "in_background" not in batch:
+            return labels
+        seems_hidden = batch["in_background"].gather(1, predicted.flatten(1)).view_as(labels)
+        return labels.masked_fill(seems_hidden & (labels == self.background), IGNORE)
+
     def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, steps_since_warmup: int) -> Terms:
         settings, network = self.settings.contrast, self.network
         momentum = FAST_MOMENTUM if steps_since_warmup < settings.fast_steps else settings.momentum
+        predicted = F.interpolate(logits.detach(), z.shape[2:], mode="nearest").argmax(1)
         terms, updated = contrastive_losses(
             z,
-            batch["feature_label"].long(),
+            self._feature_labels(predicted, batch),
             batch["instances"].long(),
-            F.interpolate(logits.detach(), z.shape[2:], mode="nearest").argmax(1),
+            predicted,
             Prototypes(network.prototypes, network.prototype_batches),
             momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
             settings,

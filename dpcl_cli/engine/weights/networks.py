@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError, safe_open
 
 from dpcl_cli.config import Seg, Ssdp
 from dpcl_cli.engine.weights.foreign_files import WAYS_ON, load_fitting, read_foreign, refuse_tar, tensors_in
@@ -15,6 +16,8 @@ from dpcl_cli.models.projectors import LiteProjector, PaperProjector, Projector
 from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.models.trunks import IMAGENET_WEIGHTS, PAPER_TRUNKS, Trunk
 from dpcl_cli.progress import is_main_process
+from dpcl_cli.runs.lineage import version_name_of
+from dpcl_cli.runs.versions import WEIGHTS
 
 HUB_FILE_NAMES = ("model.safetensors", "pytorch_model.bin")
 
@@ -34,16 +37,44 @@ def build_segmenter(trunk: Trunk, settings: Seg, class_count: int, projected: bo
     return DeepLabV3Plus(trunk, class_count, settings.decoder_width, normalise, pyramid, settings.detail_width, embed)
 
 
+@torch.no_grad()
+def copy_decoder(trained: Segmenter, network: Segmenter, with_prototypes: bool) -> None:
+    """All but the trunk. The known classes come first, and a new one starts with no weights and no prototype."""
+    tensors = trained.state_dict()
+    is_same_z = len(trained.embedding) == len(network.embedding)
+    skipped = ("trunk.",) if with_prototypes and is_same_z else ("trunk.", "prototype")
+    for name, tensor in network.state_dict().items():
+        if name in tensors and not name.startswith(skipped):
+            own, given = torch.atleast_1d(tensor, tensors[name])
+            own[: len(given)], own[len(given) :] = given, 0
+
+
 def weights_file(settings: Seg) -> Path | None:
     if settings.weights.lower() in ("imagenet", "none"):
         return None
     file = Path(settings.weights).expanduser()
+    if (file / WEIGHTS).is_file():
+        _refuse_segmenter(file / WEIGHTS)
     if file.is_dir():
         file = next((file / name for name in HUB_FILE_NAMES if (file / name).is_file()), file / HUB_FILE_NAMES[0])
     if not file.is_file():
         raise DpclError(f"There is no weights file {file}. Pass --weights FILE, --weights imagenet or --weights none.")
     refuse_tar(file)
+    _refuse_segmenter(file)
     return file
+
+
+def _refuse_segmenter(file: Path) -> None:
+    try:
+        with safe_open(file, "pt") as tensors:
+            is_segmenter = {"prototypes", "input_gain"} <= {*tensors.keys()}
+    except (SafetensorError, OSError):
+        return
+    if is_segmenter:
+        raise DpclError(
+            f"{file} is a segmenter that dpcl has trained, and --weights takes a backbone. "
+            f"To go on training it, give this in place of --weights: --from {version_name_of(file) or 'RUN:VERSION'}"
+        )
 
 
 def build_trunk(settings: Seg, pretrained: bool, record: Mapping[str, Any] | None = None) -> Trunk:

@@ -3,20 +3,22 @@
 from dataclasses import replace
 
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.layers import has_attention
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.progress import say
 from dpcl_cli.recipes import AUTO, Recipe, Values
-from dpcl_cli.runs.plan_records import PlanRecord, plan_records, save_plan, unused_name
+from dpcl_cli.runs.plan_records import PlanRecord, plan_records, prepared_hash, save_plan, unused_name
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.plans import timed_settings, under_plan
 from dpcl_cli.settings.precedence import given_values, matching_plan, plan_request
-from dpcl_cli.stages.auto import budget, light_rules, rules
+from dpcl_cli.stages.auto import budget, light_rules, rules, source_rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.start import choose_backbone, choose_validation, is_pretrained
-from dpcl_cli.stages.source import open_source
+from dpcl_cli.stages.choosing.start_version import start_of, with_start_chosen, with_start_network
+from dpcl_cli.stages.source import open_sources
 from dpcl_cli.stages.training.trials import Trunks
 
 MAX_MINUTES = 100_000
@@ -24,12 +26,13 @@ MAX_MINUTES = 100_000
 
 def planned(context: Context, minutes: float | None = None, save: bool = True) -> Context:
     """Under `auto`, the run's plan for these options, made now if it has none. Any other recipe stays as it is."""
+    context = with_start_chosen(context)
     if minutes is not None and not context.is_auto:
         raise DpclError("--minutes goes with --recipe auto. Add that, or give this recipe's length in steps.")
     if minutes is not None and not 0 < minutes <= MAX_MINUTES:
         raise DpclError(f"--minutes cannot be {minutes:g}. Give a time above 0 and up to {MAX_MINUTES:,}.")
     if not context.is_auto:
-        return context
+        return with_start_network(context)
 
     given = given_values(context)
     if "seg.weights" in given and (file := weights_file(context.settings.seg)):
@@ -74,32 +77,51 @@ def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
 def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float]:
     world, spent = draft.base.world, budget.stopwatch()
     gpu_bytes = min(world.gather(lambda: world.compute.free_gpu_bytes))
+    if start := start_of(draft.context):
+        draft = draft.choosing(source_rules.network(draft.base, start))
     draft = choose_validation(draft, name)
-    source = open_source(draft.context, with_val=True)
-    data, on_gpu = take_fingerprint(source), bool(gpu_bytes)
-    draft, trunk = choose_backbone(draft, rules.crop(data, on_gpu, is_hurried=False))
-    draft = _shaped(draft, trunk, data, on_gpu, is_hurried=False)
-    draft, timing = budget.fit_batch(draft, source, gpu_bytes)
+    sources = open_sources(draft.context, with_val=True)
+    data, on_gpu = take_fingerprint(sources), bool(gpu_bytes)
+    if start:
+        trunk = draft.trunks.loaded(draft.context)
+    else:
+        draft, trunk = choose_backbone(draft, rules.crop(data, on_gpu, is_hurried=False))
+    draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=False)
+    draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
         say("The steps that you gave come before --minutes.")
+    is_shape_fixed = start or draft.given.keys() & {"seg.crop.size", "seg.steps"}
     if minutes is None:
-        minutes = rules.default_minutes(data, timing.seconds, on_gpu)
+        minutes = rules.default_minutes(data, timing.seconds, on_gpu, is_fine_tuning=bool(start))
         if "seg.steps" not in draft.given:
             say(f"Taking {minutes} minutes, which suits {data.frames:,} frames here. --minutes sets another time.")
-    elif 60 * minutes < rules.MIN_STEPS * timing.seconds and not draft.given.keys() & {"seg.crop.size", "seg.steps"}:
-        draft, timing = budget.fit_batch(_shaped(draft, trunk, data, on_gpu, is_hurried=True), source, gpu_bytes)
+    elif 60 * minutes < rules.MIN_STEPS * timing.seconds and not is_shape_fixed:
+        draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=True)
+        draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
     if on_gpu and "seg.steps" not in draft.given:
-        draft, timing = budget.try_compiling(draft, source, timing, minutes)
-    return budget.share_out(draft, source, data, timing, minutes, spent)
+        draft, timing = budget.try_compiling(draft, sources, timing, minutes)
+    return budget.share_out(draft, sources, data, timing, minutes, spent)
 
 
-def _shaped(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
+def _shaped(draft: Draft, trunk: Trunk, sources: Sources, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
     """Each rule sees the earlier ones' outcomes, or what the user gave in their place."""
     is_light = (
         trunk.is_plain_transformer and is_pretrained(draft) and draft.given.get("seg.decoder", "light") == "light"
     )
-    shape = _with_light_decoder if is_light else _with_deeplab
-    return shape(draft, trunk, data, on_gpu, is_hurried)
+    if sources.known:  # the start has settled these
+        is_light = trunk.is_plain_transformer and draft.context.settings.seg.decoder == "light"
+    else:
+        shape = _with_light_decoder if is_light else _with_deeplab
+        draft = shape(draft, trunk, data, on_gpu, is_hurried)
+    settings = draft.context.settings
+    if len(sources.datasets) > 1:
+        draft = draft.choosing(source_rules.shares(sources))
+    if not sources.is_plain:
+        draft = draft.choosing(source_rules.scales(sources, settings.predict))
+    has_room = light_rules.views_on_disk(data, settings, trunk) >= light_rules.MIN_VIEWS_ON_DISK
+    if is_light and not on_gpu and has_room and light_rules.can_cache(settings.seg, trunk.strides[-1]):
+        return draft.choosing(light_rules.cached_views(data, 1))  # until the time is shared out
+    return draft
 
 
 def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
@@ -110,18 +132,13 @@ def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: b
         light_rules.tuning(data, height, len(trunk.channels), is_hurried, draft.given),
         light_rules.decoder(data, height),
     )
-    draft = draft.choosing(
+    return draft.choosing(
         rules.balance(data, is_detailed=bool(draft.values["seg.detail_width"]), uniform_share=0.5),
         light_rules.jitter(),
         light_rules.contrast(),
         rules.projector(data),
         light_rules.prediction(data, height),
     )
-    settings = draft.context.settings
-    has_room = light_rules.views_on_disk(data, settings, trunk) >= light_rules.MIN_VIEWS_ON_DISK
-    if not on_gpu and has_room and light_rules.can_cache(settings.seg, trunk.strides[-1]):
-        return draft.choosing(light_rules.cached_views(data, 1))  # until the time is shared out
-    return draft
 
 
 def _with_deeplab(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
@@ -142,7 +159,7 @@ def _with_deeplab(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, i
 
 def _save(draft: Draft, request: Values, seconds: float) -> str:
     context, run = draft.context, draft.base.run
-    source_hash, device = run.datasets()[open_source(context).name]["hash"], context.world.compute.device.type
+    source_hash, device = prepared_hash(run, open_sources(context).name), context.world.compute.device.type
     held_to = None if "seg.steps" in request else seconds
     with run.lock(AUTO, wait_seconds=60):
         record = PlanRecord(unused_name(run), request, source_hash, device, timed_settings(context), held_to)

@@ -4,16 +4,16 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.data.prepared.fingerprint import Fingerprint
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
 from dpcl_cli.progress import duration, say
-from dpcl_cli.stages.auto import light_rules, rules
+from dpcl_cli.stages.auto import light_rules, rules, source_rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.training.trials import time_transformer, try_stage
+from dpcl_cli.stages.training.trials import stored_views, time_transformer, try_stage
 
 TRIAL_SECONDS = 3
 PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
@@ -21,10 +21,10 @@ COMPILE_FROM_MINUTES = 60
 MIN_SEG_STEPS = 10
 
 
-def time_stage(draft: Draft, source: Dataset, stage: str) -> StepCost:
+def time_stage(draft: Draft, sources: Sources, stage: str) -> StepCost:
     context = draft.context
     try:
-        return try_stage(context, source, stage, TRIAL_SECONDS if stage == "seg" else 0.5, draft.trunks)
+        return try_stage(context, sources, stage, TRIAL_SECONDS if stage == "seg" else 0.5, draft.trunks)
     except Exception as error:
         if fault := device_fault(
             error, " in a trial step", memory_cure(stage, getattr(context.settings, stage), context.world)
@@ -33,29 +33,29 @@ def time_stage(draft: Draft, source: Dataset, stage: str) -> StepCost:
         raise
 
 
-def fit_batch(draft: Draft, source: Dataset, free_bytes: int) -> tuple[Draft, StepCost]:
+def fit_batch(draft: Draft, sources: Sources, free_bytes: int) -> tuple[Draft, StepCost]:
     """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
     parts = draft.base.world.size * draft.context.settings.seg.accumulate
     if not free_bytes:
         draft = draft.choosing(rules.batch(max(4 // parts, 2) * parts, "small, so that there are many steps"))
-        return draft, time_stage(draft, source, "seg")
+        return draft, time_stage(draft, sources, "seg")
     draft = draft.choosing(rules.batch(2 * parts, f"the most that fits in {free_bytes / 1e9:.0f} GB"))
-    timing = time_stage(draft, source, "seg")
+    timing = time_stage(draft, sources, "seg")
     crops = min(rules.crops_that_fit(2, timing.peak_bytes, timing.resting_bytes, free_bytes), max(16 // parts, 2))
     if crops == 2 or "seg.batch_size" in draft.given:
         return draft, timing
     draft = draft.choosing(rules.batch(crops * parts, f"up to 16, as many as fit in {free_bytes / 1e9:.0f} GB"))
-    return draft, time_stage(draft, source, "seg")
+    return draft, time_stage(draft, sources, "seg")
 
 
-def try_compiling(draft: Draft, source: Dataset, eager: StepCost, minutes: float) -> tuple[Draft, StepCost]:
+def try_compiling(draft: Draft, sources: Sources, eager: StepCost, minutes: float) -> tuple[Draft, StepCost]:
     """For a GPU, since a CPU gains nothing. It takes minutes, so only long runs try it, and keep it if it wins."""
     if minutes < COMPILE_FROM_MINUTES or "runtime.compile" in draft.base.overrides or draft.base.world.size > 1:
         return draft, eager
     say("Trying torch.compile, which takes a few minutes.")
     compiling = Choice("compile", "on", "", {"runtime.compile": True})
     try:
-        compiled = time_stage(draft.choosing(compiling), source, "seg")
+        compiled = time_stage(draft.choosing(compiling), sources, "seg")
     except (RuntimeError, DpclError) as error:
         reason = f"it fails here ({first_line(error)})"
     else:
@@ -66,7 +66,7 @@ def try_compiling(draft: Draft, source: Dataset, eager: StepCost, minutes: float
 
 
 def share_out(
-    draft: Draft, source: Dataset, data: Fingerprint, timing: StepCost, minutes: float, spent: Callable[[], float]
+    draft: Draft, sources: Sources, data: Fingerprint, timing: StepCost, minutes: float, spent: Callable[[], float]
 ) -> tuple[Draft, float]:
     """The draft with all its steps, and the seconds that the segmenter's may take."""
     seconds, settings = 60 * minutes, draft.context.settings
@@ -74,7 +74,7 @@ def share_out(
     others = 0.0
     if settings.seg.ssdp.lower() == "auto":
         draft = draft.choosing(rules.projector_steps(1, draft.base.world.size))
-        pace = time_stage(draft, source, "ssdp").seconds
+        pace = time_stage(draft, sources, "ssdp").seconds
         draft = draft.choosing(rules.projector_steps(PROJECTOR_SHARE * seconds / pace, draft.base.world.size))
         measured = min(settings.styles.frames or data.frames, data.frames)
         others = pace * draft.context.settings.ssdp.steps + loading * measured
@@ -88,12 +88,14 @@ def share_out(
         size = (round(data.height * scale * 1.1), round(data.width * scale * 1.1))  # of a view, which may be larger
         whole_frame = time_transformer(draft.context, size, draft.trunks)
     frame += whole_frame
-    frames = min(max(int(VALIDATION_SHARE * seconds / frame), 2), len(source.splits.get("val", ())), 200)
+    val_sizes = [len(val) for dataset in sources.datasets if (val := dataset.splits.get("val"))]
+    frame *= max(len(val_sizes), 1)
+    frames = min(max(int(VALIDATION_SHARE * seconds / frame), 2), max(val_sizes, default=0), 200)
     planning = min(draft.base.world.on_main(spent), MAX_PLANNING_SHARE * seconds)
     left = max(seconds - planning - others - frames * frame, seconds / 2)
     caching = 0.0
     if whole_frame:
-        draft, caching = _with_cache(draft, data, whole_frame, left)
+        draft, caching = _with_cache(draft, sources, data, whole_frame, left)
     steps = max(round((left - caching) / timing.seconds), MIN_SEG_STEPS)
     values = {"seg.steps": steps, "runtime.validate_frames": frames}
     if (needed := planning + others + caching + frames * frame + steps * timing.seconds) > 1.2 * seconds:
@@ -103,18 +105,27 @@ def share_out(
     return draft.choosing(rules.warm_up(draft.context.settings.seg.steps)), left
 
 
-def _with_cache(draft: Draft, data: Fingerprint, whole_frame: float, seconds: float) -> tuple[Draft, float]:
+def _with_cache(
+    draft: Draft, sources: Sources, data: Fingerprint, whole_frame: float, seconds: float
+) -> tuple[Draft, float]:
     """The draft with as many views as the time and the disk allow, and the seconds that they take."""
     context, trunk = draft.context, draft.trunks.loaded(draft.context)
     settings = context.settings.seg
     each = whole_frame * settings.frozen_stages / len(trunk.channels) / context.world.size
     if "seg.steps" in draft.given:  # nothing then depends on the clock
         most = settings.steps * settings.batch_size / light_rules.CROPS_PER_VIEW
+    elif sources.known:
+        most = source_rules.CACHING_SHARE * seconds / each
     else:
         most = light_rules.caching_share(data, settings) * seconds / each
-    most = min(most, light_rules.views_on_disk(data, context.settings, trunk))
-    draft = draft.choosing(light_rules.cached_views(data, most))
-    return draft, each * draft.context.settings.seg.cached_views
+    on_disk = light_rules.views_on_disk(data, context.settings, trunk)
+    if sources.is_plain or "seg.cached_views" in draft.given:
+        draft = draft.choosing(light_rules.cached_views(data, min(most, on_disk)))
+        return draft, each * draft.context.settings.seg.cached_views
+    stored = stored_views(context, sources, draft.trunks) if sources.known else [0] * len(sources.datasets)
+    draft = draft.choosing(source_rules.cached_views(sources, stored, most, on_disk))
+    counts = draft.context.settings.per_source.cached_views
+    return draft, each * sum(max(count - own, 0) for count, own in zip(counts, stored, strict=True))
 
 
 def stopwatch() -> Callable[[], float]:

@@ -16,7 +16,7 @@ COMFORTABLE_PIXELS = 20  # across a class: a patch and a half
 CPU_AREA, GPU_AREA = 240_000, 480_000
 WHOLE_AREA = 780_000  # a larger frame would be predicted in windows
 TWO_PASS_AREA = 100_000
-CROPS_PER_VIEW, MAX_VIEWS_PER_FRAME = 8, 20
+CROPS_PER_VIEW, MAX_VIEWS_PER_FRAME, MAX_VIEWS = 8, 20, 100_000
 MIN_VIEWS_ON_DISK = 30  # with room for fewer, a cache would hide most of the source
 
 
@@ -99,7 +99,7 @@ def views_on_disk(data: Fingerprint, settings: Settings, trunk: Trunk) -> float:
 
 
 def cached_views(data: Fingerprint, most: float) -> Choice:
-    count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.frames, 100_000), 1)
+    count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.frames, MAX_VIEWS), 1)
     reason = "the frozen blocks see each once, and not at every step"
     return Choice("cache", f"{count:,} augmented frames", reason, {"seg.cached_views": count})
 

@@ -171,9 +171,9 @@ def crops_that_fit(tried: int, peak_bytes: int, resting_bytes: int, free_bytes: 
     return max(min(2 ** int(math.log2(max(room, 1))), 16), tried)
 
 
-def default_minutes(data: Fingerprint, seconds_per_step: float, on_gpu: bool) -> int:
+def default_minutes(data: Fingerprint, seconds_per_step: float, on_gpu: bool, is_fine_tuning: bool = False) -> int:
     """More frames take more steps to learn, though far from in proportion."""
-    steps = max(100 * math.sqrt(data.frames), 500) * (3 if on_gpu else 1)
+    steps = max((25 if is_fine_tuning else 100) * math.sqrt(data.frames), 500) * (3 if on_gpu else 1)
     return min(math.ceil(steps * seconds_per_step / 60), 240 if on_gpu else 60)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from dpcl_cli.config import PAPER_BACKBONES
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split
+from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT
 from dpcl_cli.engine.weights import dinov2
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
@@ -13,6 +14,7 @@ from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
+from dpcl_cli.stages.choosing.start_version import start_of
 
 # Those that a weights file is tried in, the cheapest first, unless it is DINOv2's.
 KNOWN_BACKBONES = (
@@ -23,12 +25,14 @@ KNOWN_BACKBONES = (
 
 
 def choose_validation(draft: Draft, name: str) -> Draft:
-    run = draft.base.run
+    run, names = draft.base.run, name.split(",")
     reason = "the run's own, unless --source names another"
     draft = draft.choosing(Choice("source", name, reason, {"source": name}))
-    if name in run.datasets() and lacks_a_split(open_dataset(run, name)):
-        outcome, values = f"{rules.VAL_SHARE:.0%} of the frames", {"val_share": rules.VAL_SHARE}
-        return draft.choosing(Choice("validation", outcome, "the source has only one split", values))
+    if any(each in run.datasets() and lacks_a_split(open_dataset(run, each)) for each in names):
+        share, reason = draft.values.get("val_share") or rules.VAL_SHARE, "the source has only one split"
+        if len(names) > 1 or start_of(draft.context):
+            reason = f"for a source with only one split and at least {MIN_FRAMES_TO_HOLD_OUT} frames"
+        return draft.choosing(Choice("validation", f"{share:.0%} of the frames", reason, {"val_share": share}))
     return draft
 
 

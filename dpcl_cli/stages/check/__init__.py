@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from dpcl_cli.data.demo.domains import write_demo
-from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
+from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.training.loop import memory_cure
 from dpcl_cli.errors import DpclError, LoneError, device_fault
 from dpcl_cli.progress import say
 from dpcl_cli.runs.run import Run
-from dpcl_cli.settings.context import Context, source_name
+from dpcl_cli.settings.context import Context, source_names
 from dpcl_cli.stages.check import machine, small_case, true_size
 from dpcl_cli.stages.choosing.projector_version import find_projector
 from dpcl_cli.stages.prepare import prepare
-from dpcl_cli.stages.source import check_targets_before_training, open_source
+from dpcl_cli.stages.source import check_targets_before_training, open_sources
 from dpcl_cli.stages.training.setups import initial_segmenter
 
 
@@ -66,39 +67,42 @@ def check(context: Context) -> dict[str, Any]:
 def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, float]]) -> None:
     context = checks.context
     checks.attempt("data", lambda: _check_data(context))
-    source = next(iter(context.sources.values()), None) or _generated(scratch)
-    if not checks.attempt("weights", lambda: _check_weights(context, source)):
+    try:
+        sources = open_sources(context) if context.sources else _generated(scratch)
+    except DpclError:  # as the check has just said
+        context = context.with_overrides({f"per_source.{key}": [] for key, _ in context.settings.per_source})
+        sources = _generated(scratch)
+    if not checks.attempt("weights", lambda: _check_weights(context, sources)):
         context = context.with_overrides({"seg.weights": "none"})
-        if not checks.attempt("backbone", lambda: _check_weights(context, source)):
+        if not checks.attempt("backbone", lambda: _check_weights(context, sources)):
             return
-    checks.attempt("free space", lambda: machine.check_space(context, initial_segmenter(context, source)))
-    checks.attempt("a small case", lambda: small_case.compare(context, source))
-    lacks_projector = context.settings.seg.ssdp.lower() == "auto" and not find_projector(context, source.hash)
+    checks.attempt("free space", lambda: machine.check_space(context, initial_segmenter(context, sources)))
+    checks.attempt("a small case", lambda: small_case.compare(context, sources))
+    lacks_projector = context.settings.seg.ssdp.lower() == "auto" and not find_projector(context, sources.hash)
     for stage in ("ssdp", "seg") if lacks_projector else ("seg",):
         cure = memory_cure(stage, getattr(context.settings, stage), context.world)
-        checks.attempt(f"train-{stage}", partial(true_size.time_stage, context, source, stage, stages), cure)
+        checks.attempt(f"train-{stage}", partial(true_size.time_stage, context, sources, stage, stages), cure)
     cure = "Lower predict.max_pixels or predict.height."
-    checks.attempt("prediction", lambda: true_size.time_prediction(context, source), cure)
+    checks.attempt("prediction", lambda: true_size.time_prediction(context, sources), cure)
 
 
 def _check_data(context: Context) -> str:
-    name = source_name(context.run, context.settings)
-    if name in (None, "demo") and name not in context.run.datasets():
+    if {*source_names(context.run, context.settings)} <= {"demo"} - context.run.datasets().keys():
         return "No source is prepared, so generated frames stand in, and the loader's rate says little."
-    source = open_source(context, with_val=True)
+    sources = open_sources(context, with_val=True)
     targets = check_targets_before_training(context) if context.settings.evaluate.targets else []
     names = "".join(f", {selection.target.dataset.name}" for selection in targets)
-    return f"Unchanged: {source.name} ({len(source.training_frames()):,} training frames){names}."
+    return f"Unchanged: {sources.name} ({sources.frame_count:,} training frames){names}."
 
 
-def _generated(scratch: Run) -> Dataset:
+def _generated(scratch: Run) -> Sources:
     write_demo(root := scratch.path / "generated", "day", 1, {"train": 16})
-    return open_dataset(scratch, prepare(scratch, "folder", root)["name"])
+    return Sources([open_dataset(scratch, prepare(scratch, "folder", root)["name"])])
 
 
-def _check_weights(context: Context, source: Dataset) -> str:
+def _check_weights(context: Context, sources: Sources) -> str:
     settings = context.settings.seg
     count, *_ = context.world.gather(
-        lambda: sum(each.numel() for each in initial_segmenter(context, source).parameters())
+        lambda: sum(each.numel() for each in initial_segmenter(context, sources).parameters())
     )
     return f"{settings.backbone} from {settings.weights}: {count / 1e6:.1f} million parameters with its heads."

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dpcl_cli.config import AdaptationMode, Tta
 from dpcl_cli.data.files.images import resize_image
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
@@ -35,13 +35,13 @@ TOLERANCES = {"loss": 0.1, "gradient": 0.8, "probability": 0.25, "confidence": 0
 FLOAT32_SHARE = 0.25  # of those
 
 
-def compare(context: Context, source: Dataset) -> str:
+def compare(context: Context, sources: Sources) -> str:
     small, own = context.with_overrides(SMALL), context.world.compute
     in_float32 = replace(own, dtype=torch.float32)
-    expected = _results(small, source, reference := replace(in_float32, device=torch.device("cpu")))
+    expected = _results(small, sources, reference := replace(in_float32, device=torch.device("cpu")))
     others = {in_float32, own} - {reference}
     findings = [
-        context.world.gather(partial(_judge, small, source, compute, expected))[0]
+        context.world.gather(partial(_judge, small, sources, compute, expected))[0]
         for compute in sorted(others, key=str)
     ]
     if not all(value.isfinite().all() for value in expected.values()):
@@ -49,9 +49,9 @@ def compare(context: Context, source: Dataset) -> str:
     return " ".join(findings) or "Each step, a prediction and an adaptation step run. This device is the reference."
 
 
-def _judge(context: Context, source: Dataset, compute: Compute, expected: dict[str, Tensor]) -> str:
+def _judge(context: Context, sources: Sources, compute: Compute, expected: dict[str, Tensor]) -> str:
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # or float32 would have 10 bits
-        own, is_float32 = _results(context, source, compute), compute.precision == "fp32"
+        own, is_float32 = _results(context, sources, compute), compute.precision == "fp32"
     differences = {name: _difference(own[name], value) for name, value in expected.items()}
     if not is_float32:
         # An untrained network scatters single pixels' results on rounding, so only their summaries count.
@@ -69,11 +69,11 @@ def _difference(one: Tensor, other: Tensor) -> float:
     return float((one - other).abs().sum() / one.abs().sum().maximum(other.abs().sum()).clamp_min(1e-30))
 
 
-def _results(context: Context, source: Dataset, compute: Compute) -> dict[str, Tensor]:
+def _results(context: Context, sources: Sources, compute: Compute) -> dict[str, Tensor]:
     context, results = context.in_world(World(compute)), {}
-    network = initial_segmenter(context, source)
-    setups: dict[str, Any] = {"projector": projector_setup(context, source)} if uses_projector(context) else {}
-    setups["segmenter"] = segmenter_setup(context, source, network, None)
+    network = initial_segmenter(context, sources)
+    setups: dict[str, Any] = {"projector": projector_setup(context, sources)} if uses_projector(context) else {}
+    setups["segmenter"] = segmenter_setup(context, sources, network, None)
     for name, (objective, samples) in setups.items():
         batch = collate([samples(number) for number in range(BATCH)], compute)
         results[f"{name}'s loss"], results[f"{name}'s gradient"] = _loss_and_gradient(objective, batch, compute)
@@ -81,7 +81,9 @@ def _results(context: Context, source: Dataset, compute: Compute) -> dict[str, T
     # With its first statistics, an untrained network is so sure of itself that adaptation has no gradient.
     torch.optim.swa_utils.update_bn([to_signed(batch["augmented"])], network)
     predictor = untrained_predictor(context, network)
-    image = predictor.project([resize_image(source.read_image(source.training_frames()[0]), (SIDE, SIDE))])
+    image = predictor.project(
+        [resize_image(sources.largest.read_image(sources.largest.training_frames()[0]), (SIDE, SIDE))]
+    )
     results["predicted probability"] = probabilities = predictor.probabilities(image, predictor.network)
     results["prediction's confidence"] = probabilities.sort(1).values.mean((0, 2, 3))
     by_entropy, by_both = (next(predictor.adapt(image, Tta(mode=mode, grey_levels=1)))[0] - image for mode in MODES)

@@ -4,7 +4,7 @@ import time
 
 import torch
 
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.training.forecasts import loader_cure
@@ -20,9 +20,9 @@ from dpcl_cli.stages.training.trials import try_stage, untrained_projector
 SECONDS = 10  # for each stage
 
 
-def time_stage(context: Context, source: Dataset, stage: str, figures: dict[str, dict[str, float]]) -> str:
+def time_stage(context: Context, sources: Sources, stage: str, figures: dict[str, dict[str, float]]) -> str:
     """Adds the stage's `figures`."""
-    settings, cost = getattr(context.settings, stage), try_stage(context, source, stage, SECONDS)
+    settings, cost = getattr(context.settings, stage), try_stage(context, sources, stage, SECONDS)
     figures[stage] = found = {
         "steps": settings.steps,
         "steps_per_second": cost.steps_per_second,
@@ -39,9 +39,9 @@ def time_stage(context: Context, source: Dataset, stage: str, figures: dict[str,
     )
 
 
-def time_prediction(context: Context, source: Dataset) -> str:
-    predictor, tta = untrained_predictor(context, initial_segmenter(context, source)), context.settings.tta
-    pixels = source.read_image(source.training_frames()[0])
+def time_prediction(context: Context, sources: Sources) -> str:
+    predictor, tta = untrained_predictor(context, initial_segmenter(context, sources)), context.settings.tta
+    pixels = sources.largest.read_image(sources.largest.training_frames()[0])
     forget_peak(context.world.compute.device)
     began = time.perf_counter()
     predictor.segment([pixels], tta)

@@ -8,7 +8,7 @@ from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.runs.lineage import find_version
 from dpcl_cli.runs.versions import Inputs, Version, finished_versions
 from dpcl_cli.settings.context import Context
-from dpcl_cli.stages.versions.loading import depth_of, load_predictor
+from dpcl_cli.stages.versions.loading import depth_of, load_predictor, palette_of
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,7 @@ class TrainedModel:
 
     @property
     def palette(self) -> Palette:
-        result = self.segmenter.result
-        return Palette(self.classes, result.get("colors", {}), result.get("spellings", {}))
+        return palette_of(self.segmenter)
 
     @property
     def depth(self) -> Depth:

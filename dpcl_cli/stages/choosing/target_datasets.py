@@ -11,12 +11,11 @@ from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_json
+from dpcl_cli.runs.lineage import Training, trainings_of
 from dpcl_cli.runs.versions import Inputs
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
 from dpcl_cli.stages.versions.producing import dataset_reference
-
-Training = tuple[str | None, list[str] | None]  # a segmenter's source, and the frames that it held out, if it did
 
 
 class Selection(NamedTuple):
@@ -27,9 +26,15 @@ class Selection(NamedTuple):
 def select_targets(context: Context, palette: Palette, depth: Depth, trainings: list[Training]) -> list[Selection]:
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
     settings, sources = context.settings.evaluate, {source for source, _ in trainings}
-    divided = {source for source, held_out in trainings if held_out}
+    divided = {source for source, held_out in trainings if held_out is not None}
     prepared = [name for name, each in context.run.datasets().items() if each["splits"].get("val") or name in divided]
-    names = settings.targets or [name for name in prepared if name not in sources] or prepared
+    unseen = [name for name in prepared if Training(name, []) not in trainings]
+    names = settings.targets or [name for name in unseen if name not in sources] or unseen
+    if prepared and not names:
+        raise DpclError(
+            "Every labelled frame of the run is used for training, so none is left to score. "
+            "Add a dataset with `dpcl prepare`, or use `dpcl train-seg`, which scores nothing."
+        )
     if not names:
         raise DpclError(
             f"The run {context.run.path} has no dataset with a val split to score. Add one with `dpcl prepare`."
@@ -37,24 +42,26 @@ def select_targets(context: Context, palette: Palette, depth: Depth, trainings: 
     selections = {}
     for name in names:
         if name in divided:
-            dataset = _unseen(open_dataset(context.run, name), [held for source, held in trainings if source == name])
+            dataset = without_trained_frames(open_dataset(context.run, name), trainings)
         else:
             dataset = context.sources.get(name) or open_dataset(context.run, name)
         frames = dataset.scoring_frames()[: settings.limit]
-        target = Target(dataset, palette, depth, context.settings.protocol, settings.bicubic)
+        target = Target(dataset, palette, depth, context.settings.protocol, settings.bicubic, name in sources)
         selections[dataset.name] = Selection(target, frames)
         if name not in context.sources:
             context.world.on_main(partial(dataset.check_unchanged, frames))
     return list(selections.values())
 
 
-def _unseen(source: Dataset, held_outs: list[list[str] | None]) -> Dataset:
-    """Its val split is what all these trainings left out. One that held nothing out left out the prepared val split."""
+def without_trained_frames(source: Dataset, trainings: list[Training]) -> Dataset:
+    """Its val split is what all of the trainings on it left out."""
     val = [frame.image for frame in source.splits.get("val", [])]
-    if common := set.intersection(*(set(held_out or val) for held_out in held_outs)):
+    left_out = (set(val if held_out is None else held_out) for name, held_out in trainings if name == source.name)
+    if common := set.intersection(*left_out):
         return as_trained(source, sorted(common))
     raise DpclError(
-        f"Every frame of {source.name} was trained on by one of these segmenters. Score another dataset with --targets."
+        f"Every frame of {source.name} was trained on, so its score would say nothing. "
+        "Score another dataset with --targets."
     )
 
 
@@ -63,8 +70,7 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
     context = model.context
     if context.settings.protocol == "paper" and any(each.context.settings.predict.flip for each in model.members):
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
-    records, inputs = [member.segmenter.record for member in model.members], model.inputs
-    trainings = [(record["inputs"].get("source", {}).get("dataset"), record.get("held_out")) for record in records]
+    trainings, inputs = [each for member in model.members for each in trainings_of(member.segmenter)], model.inputs
     selections = select_targets(context, model.palette, model.depth, trainings)
     for target, _ in selections:
         dataset = target.dataset

@@ -11,15 +11,16 @@ import onnx_ir as ir
 
 from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.data.prepared.dataset import Frame, evenly_spread, open_dataset
-from dpcl_cli.data.prepared.holdout import as_trained
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.engine.onnx.agreement import open_session
 from dpcl_cli.engine.onnx.graph import INPUT, OUTPUTS
 from dpcl_cli.engine.onnx.narrowing import to_int8
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import confusion_matrix
-from dpcl_cli.settings.context import source_name
+from dpcl_cli.runs.lineage import Training, trainings_of
+from dpcl_cli.settings.context import source_names
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
+from dpcl_cli.stages.choosing.target_datasets import without_trained_frames
 
 CALIBRATION_FRAMES, SCORED_FRAMES = 16, 200
 
@@ -33,15 +34,20 @@ class Calibration:
 
     @classmethod
     def of(cls, model: TrainedModel, size: tuple[int, int] | None) -> "Calibration":
-        context, recorded = model.context, model.segmenter.record["inputs"].get("source", {})
-        name = recorded.get("dataset") or source_name(context.run, context.settings)
-        if name is None:
+        """Of several sources, it takes the first that has frames to score."""
+        context = model.context
+        trainings = trainings_of(model.segmenter) or [
+            Training(name, None) for name in source_names(context.run, context.settings)
+        ]
+        if not trainings:
             raise DpclError("--int8 needs the source's frames. Add them with `dpcl prepare`.")
-        source = as_trained(open_dataset(context.run, name), model.segmenter.record.get("held_out"))
+        name, held_out = min(trainings, key=lambda each: each.held_out == [])
+        source = open_dataset(context.run, name)
+        source = source if held_out is None else without_trained_frames(source, trainings)
         training = evenly_spread(source.training_frames(), CALIBRATION_FRAMES)
         scored = evenly_spread(source.scoring_frames(), context.settings.evaluate.limit or SCORED_FRAMES)
         source.check_unchanged(training + scored)
-        return cls(Target(source, model.palette, model.depth, "full"), size, training, scored)
+        return cls(Target(source, model.palette, model.depth, "full", is_source=True), size, training, scored)
 
     def quantise(self, graph: ir.Model, done: Callable[[], object]) -> ir.Model:
         def read(frame: Frame) -> np.ndarray:
@@ -60,7 +66,8 @@ class Calibration:
                 began = time.perf_counter()
                 (classes,) = session.run(OUTPUTS[:1], feed)
                 seconds[side, place] = time.perf_counter() - began
-                confusions[side] += confusion_matrix(truth, resize_label(classes, truth.shape), count)
+                classes = self.target.in_own_terms(resize_label(classes, truth.shape))
+                confusions[side] += confusion_matrix(truth, classes, count)
             done()
         (before, after), (slow, fast) = map(self.target.miou, confusions), map(median, seconds.tolist())
         scores = {

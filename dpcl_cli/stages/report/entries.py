@@ -22,7 +22,7 @@ class Entry:
     scores: dict[str, Any] | None
     """The content of results.json, if the version has one and it is intact."""
     parents: tuple["Entry", ...]
-    """The segmenters that it scores, or else the projector that it builds on."""
+    """The segmenters that it scores or fine-tunes, or else the projector that it builds on."""
     demo: bool
 
     @property
@@ -69,8 +69,10 @@ def read_entries(run: Run) -> list[Entry]:
 
 def _parents(version: Version, earlier: list[Entry]) -> tuple[Entry, ...]:
     """Matched by hash too, as a deleted version's number may have gone to another."""
-    stage = "seg" if version.stage in ("eval", "tta") else "ssdp"
-    references = [each for name, each in version.record["inputs"].items() if name.partition(":")[0] == stage]
+    inputs = version.record["inputs"]
+    role = "seg" if version.stage in ("eval", "tta") else "from" if "from" in inputs else "ssdp"
+    references = [each for name, each in inputs.items() if name.partition(":")[0] == role]
+    stage = "ssdp" if role == "ssdp" else "seg"
     return tuple(entry for entry in earlier if entry.stage == stage and entry.version.reference in references)
 
 

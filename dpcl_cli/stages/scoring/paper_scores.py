@@ -114,6 +114,8 @@ def published_scores(
     if {context.world.compute.precision, *map(_precision_of, filter(None, (projector, segmenter)))} != {"fp32"}:
         departures.append("mixed precision (the release's is --precision fp32)")
     source = record["inputs"].get("source", {})
+    if "trained_on" in record:
+        departures.append("--from" if "from" in record["inputs"] else "several sources")
     departures += [f"{source['dataset']} ({phrase})" for phrase in source.get("departures", ())]
     departures += [f"{target.name} ({phrase})" for target in targets for phrase in target.departures]
     iou = {

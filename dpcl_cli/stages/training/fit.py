@@ -24,6 +24,7 @@ from dpcl_cli.runs.versions import WEIGHTS, Version
 from dpcl_cli.settings.context import Context
 
 PICTURED_SAMPLES = 4
+OF_SOURCE = "val_miou/"  # and its name, in the log
 OVERSIZE = 4  # in area
 
 
@@ -71,7 +72,9 @@ def fit(
     last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime, budget).run()
     world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))
     figures: Row = {name: last[name] for name in ("loss", "val_miou") if name in last}
-    return {"steps": trainer.steps, "precision": world.compute.precision, **figures}
+    result = {"steps": trainer.steps, "precision": world.compute.precision, **figures}
+    by_source = {name.removeprefix(OF_SOURCE): score for name, score in last.items() if name.startswith(OF_SOURCE)}
+    return result | {"val_miou_by_source": by_source} if by_source else result
 
 
 def draw_samples(version: Version, step: int, rows: list[list[np.ndarray]], titles: list[str]) -> None:

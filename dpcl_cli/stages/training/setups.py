@@ -1,68 +1,67 @@
 """What each training stage starts from: its first weights, its objective and its samples."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from dpcl_cli.config import Seg
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.data.sampling.mixing import MixedSamples
 from dpcl_cli.data.sampling.samples import ProjectorSamples, Sample, SegmenterSamples
-from dpcl_cli.data.sampling.views import Views, ViewSamples
-from dpcl_cli.engine.training.feature_cache import FeatureCache, FrozenBlocks
 from dpcl_cli.engine.training.objectives import PairedProjection, ProjectorObjective, SegmenterObjective
-from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
+from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk, copy_decoder
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.adapters import add_adapters
 from dpcl_cli.models.freezing import freeze_stages
 from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.models.trunks import Trunk
-from dpcl_cli.parallel import prefetch
 from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.start_version import start_of
+from dpcl_cli.stages.training.cached_views import check_cached_views, feature_caches, from_cached_views
+from dpcl_cli.stages.versions.loading import load_segmenter
+
+Samples = Callable[[int], Sample]
 
 
-def projector_setup(context: Context, source: Dataset) -> tuple[ProjectorObjective, ProjectorSamples]:
+def projector_setup(context: Context, sources: Sources) -> tuple[ProjectorObjective, Samples]:
     settings, seed = context.settings.ssdp, context.settings.seed
     torch.manual_seed(seed)
     network = PairedProjection(build_projector(settings), settings.restyle)
-    return ProjectorObjective(network, settings, context.world), ProjectorSamples(source, settings, seed)
+    samples = [ProjectorSamples(dataset, settings, seed) for dataset in sources.datasets]
+    return ProjectorObjective(network, settings, context.world), MixedSamples(samples, sources.shares)
 
 
 def segmenter_setup(
-    context: Context, source: Dataset, network: Segmenter, projection: PairedProjection | None
-) -> tuple[SegmenterObjective, Callable[[int], Sample]]:
+    context: Context, sources: Sources, network: Segmenter, projection: PairedProjection | None
+) -> tuple[SegmenterObjective, Samples]:
     """With `seg.cached_views`, this computes the features that the cache lacks."""
     settings, world = context.settings.seg, context.world
-    weights = _class_weights(source, settings.class_balance).to(world.compute.device)
-    projection = projection if settings.projected_crops else None
-    objective = SegmenterObjective(network, settings, world, projection, weights, _warmup_steps(context, source))
-    samples = SegmenterSamples(source, settings, context.settings.seed, network.feature_pixels(settings.crop.size))
-    return objective, _from_cached_views(context, samples, network) if settings.cached_views else samples
+    weights = _class_weights(sources, settings.class_balance).to(world.compute.device)
+    projection, warmup_steps = projection if settings.projected_crops else None, _warmup_steps(context, sources)
+    background = sources.palette.background or 0
+    objective = SegmenterObjective(network, settings, world, projection, weights, warmup_steps, background)
+    samples = segmenter_samples(context, sources, network)
+    if settings.cached_views:
+        cached = from_cached_views(context, sources, feature_caches(context, samples, network))
+        return objective, MixedSamples(cached, sources.shares)
+    return objective, MixedSamples(samples, sources.shares)
 
 
-def _from_cached_views(context: Context, samples: SegmenterSamples, network: Segmenter) -> ViewSamples:
-    settings, world = context.settings.seg, context.world
-    blocks = FrozenBlocks(world.compute.place(network).eval(), settings.frozen_stages)
-    views = Views(samples, blocks.trunk.patch, blocks.trunk.max_patches)
-    cache = FeatureCache(context.run.path / "cache", 1e9 * context.settings.runtime.cache_gb, blocks, views, world)
-    cache.fill(settings.cached_views)
-    return ViewSamples(views, list(prefetch(views.places, range(settings.cached_views), world.compute.workers)), cache)
+def segmenter_samples(context: Context, sources: Sources, network: Segmenter) -> list[SegmenterSamples]:
+    """For each source."""
+    settings, seed = context.settings.seg, context.settings.seed
+    scales = context.settings.per_source.scales or [1] * len(sources.datasets)
+    return [
+        SegmenterSamples(dataset, _scaled(settings, scale), seed, network.feature_pixels(settings.crop.size), sources)
+        for dataset, scale in zip(sources.datasets, scales, strict=True)
+    ]
 
 
-def _check_cached_views(settings: Seg, trunk: Trunk) -> None:
-    if not trunk.is_plain_transformer:
-        cause, cure = "a plain transformer", "Choose one, such as --backbone facebook/dinov2-small"
-    elif not settings.frozen_stages:
-        cause, cure = "frozen blocks", f"Set seg.frozen_stages, to at most {len(trunk.channels)}"
-    elif settings.crop.size % (patch := trunk.strides[-1]):
-        cause, cure = "crops of whole patches", f"Set seg.crop.size={math.ceil(settings.crop.size / patch) * patch}"
-    elif settings.projected_crops and settings.ssdp.lower() != "none":
-        cause, cure = "crops that no projector has changed", "Set seg.projected_crops=false"
-    else:
-        return
-    raise DpclError(f"seg.cached_views needs {cause}. {cure}, or set seg.cached_views=0.")
+def _scaled(settings: Seg, factor: float) -> Seg:
+    limits = {"min_scale": factor * settings.crop.min_scale, "max_scale": factor * settings.crop.max_scale}
+    return settings.model_copy(update={"crop": settings.crop.model_copy(update=limits)})
 
 
 def check_batch_norm(context: Context) -> None:
@@ -75,33 +74,48 @@ def check_batch_norm(context: Context) -> None:
         )
 
 
-def initial_segmenter(context: Context, source: Dataset, record: dict[str, Any] | None = None) -> Segmenter:
+def initial_segmenter(context: Context, sources: Sources, record: dict[str, Any] | None = None) -> Segmenter:
     torch.manual_seed(context.settings.seed)
-    return segmenter_on(build_trunk(context.settings.seg, True, record), context, source)
+    if (start := start_of(context)) is None:
+        return segmenter_on(build_trunk(context.settings.seg, True, record), context, sources)
+    trained, settings = load_segmenter(start), context.settings.seg
+    network = segmenter_on(trained.trunk, context, sources)
+    # Prototypes that the training does not update would fall behind the features.
+    copy_decoder(trained, network, with_prototypes=settings.contrast.enabled or settings.decoder == "light")
+    return network
 
 
-def segmenter_on(trunk: Trunk, context: Context, source: Dataset) -> Segmenter:
+def initial_trunk(context: Context) -> Trunk:
+    torch.manual_seed(context.settings.seed)
+    start = start_of(context)
+    return load_segmenter(start).trunk if start else build_trunk(context.settings.seg, True)
+
+
+def segmenter_on(trunk: Trunk, context: Context, sources: Sources) -> Segmenter:
     settings = context.settings.seg
     if settings.frozen_stages > len(trunk.channels):
         raise DpclError(f"{settings.backbone} has only {len(trunk.channels)} stages. Lower seg.frozen_stages.")
     if settings.cached_views:
-        _check_cached_views(settings, trunk)
+        check_cached_views(settings, trunk)
     freeze_stages(trunk, settings.frozen_stages)
     if settings.adapter_rank and not add_adapters(trunk, settings.adapter_rank):
         raise DpclError("seg.frozen_stages leaves no layer for adapters. Lower it, or set seg.adapter_rank=0.")
-    return build_segmenter(trunk, settings, len(source.classes), projected=settings.ssdp.lower() != "none")
+    return build_segmenter(trunk, settings, len(sources.classes), projected=settings.ssdp.lower() != "none")
 
 
-def _class_weights(source: Dataset, balance: float) -> torch.Tensor:
-    counts = torch.tensor([source.summary["class_pixels"][name] for name in source.classes], dtype=torch.float32)
-    return (counts / counts.sum()).clamp_min(1e-3) ** -balance  # the floor keeps a near-absent class from ruling
+def _class_weights(sources: Sources, balance: float) -> torch.Tensor:
+    frequencies = torch.zeros(len(sources.classes))
+    for dataset, share in zip(sources.datasets, sources.shares, strict=True):
+        counts = torch.from_numpy(sources.pixel_counts(dataset)).float()
+        frequencies += share * counts / counts.sum()
+    return frequencies.clamp_min(1e-3) ** -balance  # the floor keeps a near-absent class from ruling
 
 
-def _warmup_steps(context: Context, source: Dataset) -> int:
+def _warmup_steps(context: Context, sources: Sources) -> int:
     settings = context.settings.seg
     steps = settings.contrast.warmup_steps
     if steps is None:
-        steps = int(settings.contrast.warmup_epochs * max(len(source.training_frames()) // settings.batch_size, 1))
+        steps = int(settings.contrast.warmup_epochs * max(sources.frame_count // settings.batch_size, 1))
     if settings.contrast.enabled and steps >= settings.steps:
         say(
             f"The warm-up of {steps:,} steps covers the whole training, so the contrastive losses never start. "

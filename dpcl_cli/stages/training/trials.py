@@ -7,17 +7,25 @@ from copy import deepcopy
 
 import torch
 
-from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.data.sampling.samples import Sample
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.training.step_cost import StepCost, measure_step_cost
 from dpcl_cli.engine.training.trainer import Objective, Trainer
-from dpcl_cli.engine.weights.networks import build_projector, build_trunk
+from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.models.projectors import Projector
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.training.cached_views import feature_caches
 from dpcl_cli.stages.training.fit import check_training
-from dpcl_cli.stages.training.setups import check_batch_norm, projector_setup, segmenter_on, segmenter_setup
+from dpcl_cli.stages.training.setups import (
+    check_batch_norm,
+    initial_trunk,
+    projector_setup,
+    segmenter_on,
+    segmenter_samples,
+    segmenter_setup,
+)
 
 
 class Trunks:
@@ -30,29 +38,36 @@ class Trunks:
         settings = context.settings.seg
         design = (settings.backbone, settings.weights, settings.crop.size, settings.decoder == "deeplab")
         if design not in self._built:
-            torch.manual_seed(context.settings.seed)
-            self._built = {design: build_trunk(settings, True)}
+            self._built = {design: initial_trunk(context)}
         return self._built[design]
 
 
-def try_stage(context: Context, source: Dataset, stage: str, seconds: float, trunks: Trunks | None = None) -> StepCost:
+def try_stage(context: Context, sources: Sources, stage: str, seconds: float, trunks: Trunks | None = None) -> StepCost:
     """The segmenter is timed with its contrastive losses on."""
     check_training(context, stage)
     # Whether all of DDP's gradients arrive during the warm-up shows only in the step after.
     context = context.with_overrides({"seg.contrast.warmup_steps": int(context.world.size > 1)})
     context = context.with_overrides({"seg.cached_views": min(context.settings.seg.cached_views, 1)})
+    context = context.with_overrides({"per_source.cached_views": []})
     objective: Objective
     samples: Callable[[int], Sample]
     if stage == "ssdp":
-        objective, samples = projector_setup(context, source)
+        objective, samples = projector_setup(context, sources)
     else:
         check_batch_norm(context)
         projector = untrained_projector(context)
         paired = PairedProjection(projector, context.settings.ssdp.restyle) if projector else None
-        network = segmenter_on(deepcopy((trunks or Trunks()).loaded(context)), context, source)
-        objective, samples = segmenter_setup(context, source, network, paired)
+        network = segmenter_on(deepcopy((trunks or Trunks()).loaded(context)), context, sources)
+        objective, samples = segmenter_setup(context, sources, network, paired)
     trainer = Trainer(objective, context.world, context.settings.seed, context.settings.runtime.compile)
     return measure_step_cost(trainer, samples, seconds)
+
+
+def stored_views(context: Context, sources: Sources, trunks: Trunks) -> list[int]:
+    """How many views of each source the feature cache holds for these settings."""
+    network = segmenter_on(deepcopy(trunks.loaded(context)), context, sources)
+    caches = feature_caches(context, segmenter_samples(context, sources, network), network)
+    return context.world.on_main(lambda: [cache.stored_count() for cache in caches])
 
 
 def time_transformer(context: Context, size: tuple[int, int], trunks: Trunks) -> float:

@@ -1,6 +1,7 @@
 """Finished versions as networks."""
 
 from dpcl_cli.config import Predict, Settings
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
@@ -48,6 +49,11 @@ def load_predictor(context: Context, segmenter: Version, styles: Version | None)
 def settings_of(version: Version) -> Settings:
     """The settings that a version was made with, as far as they shape it."""
     return settings_from({key: value for key, value in version.record["settings"].items() if key in DEFAULTS})
+
+
+def palette_of(segmenter: Version) -> Palette:
+    result = segmenter.result
+    return Palette(result["classes"], result.get("colors", {}), result.get("spellings", {}))
 
 
 def depth_of(version: Version) -> Depth:

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from dpcl_cli.data.prepared.dataset import Dataset
+from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.progress import say
 from dpcl_cli.recipes import Values
 from dpcl_cli.runs.files import write_text
@@ -53,3 +54,7 @@ def produce(
 
 def dataset_reference(dataset: Dataset) -> dict[str, Any]:
     return {"dataset": dataset.name, "kind": dataset.kind, "hash": dataset.hash, "departures": dataset.departures}
+
+
+def source_reference(sources: Sources) -> dict[str, Any]:
+    return dataset_reference(sources.datasets[0]) | {"dataset": sources.name, "hash": sources.hash}

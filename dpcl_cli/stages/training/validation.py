@@ -1,0 +1,41 @@
+"""The segmenter's scores and pictures during its training."""
+
+from statistics import fmean
+
+import numpy as np
+
+from dpcl_cli.config import Tta
+from dpcl_cli.data.prepared.dataset import evenly_spread
+from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.engine.inference.ensemble import Ensemble, Member
+from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.inference.scoring import PANEL_TITLES, Target, score_frames
+from dpcl_cli.engine.training.metrics_log import Row
+from dpcl_cli.models.segmenter import Segmenter
+from dpcl_cli.runs.versions import Version
+from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.training.fit import OF_SOURCE, PICTURED_SAMPLES, draw_samples
+
+
+def validate(
+    context: Context, version: Version, step: int, sources: Sources, projection: Projection, network: Segmenter
+) -> Row:
+    """Score and draw frames of each source's val split. Of a source without one, only draw some training frames."""
+    settings, count = context.settings, context.settings.runtime.validate_frames
+    as_trained = settings.predict.model_copy(update={"height": settings.seg.crop.height, "flip": False})
+    ensemble = Ensemble([Member(Predictor(projection, network, as_trained, settings.seed))])
+    pictured, rows, scores = -(-PICTURED_SAMPLES // len(sources.datasets)), [], {}
+    for source in sources.datasets:
+        scored = evenly_spread(source.splits.get("val", []), count)
+        frames = scored or evenly_spread(source.training_frames(), pictured)
+        target = Target(source, sources.palette, sources.depth, "paper", is_source=True)
+        confusion = np.zeros((len(sources.classes),) * 2, np.int64)
+        for index, score in enumerate(score_frames(ensemble, target, frames, [Tta()], context.world)):
+            confusion += score.confusions[0]
+            if index % -(-len(frames) // pictured) == 0:
+                rows.append(score.panels)
+        if scored:
+            scores[f"{OF_SOURCE}{source.name}"] = target.miou(confusion)
+    context.world.on_main(lambda: draw_samples(version, step, rows, PANEL_TITLES))
+    mean = {"val_miou": fmean(scores.values())} if scores else {}
+    return mean | scores if len(sources.datasets) > 1 else mean
