@@ -1,7 +1,6 @@
 """Prediction and a training step as `dpcl` runs them, on untrained networks: their cost does not depend on weights."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 
@@ -9,6 +8,7 @@ from benchmarks.scenes import street_scene, training_samples
 from dpcl_cli.config import Seg, Settings, Tta
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.hardware.world import World
+from dpcl_cli.engine.inference.ensemble import Ensemble, Member
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
@@ -40,7 +40,8 @@ def predictor(settings: Settings, compute: Compute) -> Predictor:
 
 
 def frame(settings: Settings, compute: Compute) -> Work:
-    return partial(predictor(settings, compute).segment, [street_scene(0, FRAME)[0]], Tta())
+    model, frames = Ensemble([Member(predictor(settings, compute))]), [street_scene(0, FRAME)[0]]
+    return lambda: model.predict(frames, Tta()).on_host()
 
 
 def step(settings: Settings, compute: Compute, compile: bool = False) -> Work:

@@ -11,12 +11,16 @@ from PIL import Image
 from dpcl_cli.config import AdaptationMode
 from dpcl_cli.data.files.images import to_rgb
 from dpcl_cli.engine.hardware.compute import to_pixels
+from dpcl_cli.engine.inference.probabilities import Probabilities
+from dpcl_cli.errors import DpclError
 from dpcl_cli.recipes import checked_keys
 from dpcl_cli.runs.run import Run as RunDirectory
 from dpcl_cli.runs.versions import finished_versions
 from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
 from dpcl_cli.stages.model import choose_ensemble
+
+MAX_PROBABILITIES = 2**30
 
 
 class Model:
@@ -35,8 +39,26 @@ class Model:
 
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
+        return self._predict(to_rgb(image, self._depth), tta).argmax()[0].cpu().numpy()
+
+    def probabilities(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
+        """Each class's probability at each pixel, as K×H×W float32. More than 2³⁰ values (4 GiB) are refused."""
+        pixels = to_rgb(image, self._depth)
+        count, height, width = shape = (len(self.classes), *pixels.shape[:2])
+        if count * height * width > MAX_PROBABILITIES:
+            raise DpclError(
+                f"The probabilities of {count} classes at {width}×{height} would take more than the limit of 4 GiB. "
+                "Scale the image down, or pass it in parts."
+            )
+        result = np.empty(shape, np.float32)
+        planes = (plane for part in self._predict(pixels, tta).planes() for plane in part[0].cpu().numpy())
+        for index, plane in enumerate(planes):
+            result[index] = plane
+        return result
+
+    def _predict(self, pixels: np.ndarray, tta: AdaptationMode | None) -> Probabilities:
         settings = self._context.with_overrides({"tta.mode": tta} if tta else {}).settings
-        return self._ensemble.segment([to_rgb(image, self._depth)], settings.tta)[0]
+        return self._ensemble.predict([pixels], settings.tta)
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
         """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is.

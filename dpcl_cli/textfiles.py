@@ -172,3 +172,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise DpclError(f"{path} must hold lines of the form `key: value`, with a space after the colon.")
     return {str(key): value for key, value in document.items()}
+
+
+def spreadsheet_text(text: str) -> str:
+    """A CSV cell that no spreadsheet runs as a formula. A file name's undecodable bytes are spelled out."""
+    text = text.encode(errors="backslashreplace").decode()
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -135,13 +135,16 @@ def adaptation(results: Document) -> None:
 
 def images(results: Document) -> None:
     for image in results["images"][:LISTED_IMAGES]:
-        change = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
-        print(f"{image['input']} → {image['output']}, {image.get('overlay') or image['comparison']}{change}")
+        remark = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
+        remark += f" (confidence {image['confidence']:.2f})" if "confidence" in image else ""
+        print(f"{image['input']} → {image['output']}, {image.get('overlay') or image['comparison']}{remark}")
     if (more := len(results["images"]) - LISTED_IMAGES) > 0:
         print(f"… and {more:,} more; --json lists them all.")
     for video in results.get("videos", ()):
         outputs = ", ".join(video[role] for role in ("output", "overlay") if role in video)
-        print(f"{video['input']} → {outputs} (frames: {video['frames']:,})")
+        print(f"{video['input']} → {outputs} (frames: {video['frames']:,}, confidence {video['confidence']:.2f})")
+    if "table" in results:
+        print(f"Confidence and areas: {results['table']}")
 
 
 def status(state: Document) -> None:

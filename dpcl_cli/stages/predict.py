@@ -1,4 +1,4 @@
-"""Class maps and overlays for the user's own images and videos."""
+"""Class maps, overlays, confidence and areas for the user's own images and videos."""
 
 import signal
 from collections.abc import Sequence
@@ -8,79 +8,61 @@ from typing import Any
 
 import numpy as np
 
-from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS
 from dpcl_cli.data.files.images import UnusableFile
-from dpcl_cli.data.files.pictures import overlay, write_label, write_picture
-from dpcl_cli.errors import DpclError, Stopped
+from dpcl_cli.errors import Stopped
 from dpcl_cli.settings.context import Context
-from dpcl_cli.stages.media.image_jobs import (
-    ImageJob,
-    Writer,
-    eval_height_finder,
-    is_video,
-    list_jobs,
-    process_jobs,
-    skipped,
-    unwritten,
-)
+from dpcl_cli.stages.media.frame_writer import FrameWriter, PredictOptions
+from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, is_video, list_jobs, process_jobs, skipped, unwritten
+from dpcl_cli.stages.media.loaded_model import LoadedModel
+from dpcl_cli.stages.media.picking import pick_frames
+from dpcl_cli.stages.media.table import write_table
 from dpcl_cli.stages.media.video_jobs import segment_video
 from dpcl_cli.stages.model import choose_ensemble
 
 
 def predict(
-    context: Context,
-    paths: Sequence[Path],
-    out: Path,
-    seg: str | None,
-    styles: str | None,
-    *,
-    label_ids: bool,
-    every: int,
-    frame_labels: bool,
+    context: Context, paths: Sequence[Path], seg: str | None, styles: str | None, options: PredictOptions
 ) -> dict[str, Any]:
-    of_videos = {"overlay": ".overlay.mp4"} | ({"output": ".frames"} if frame_labels else {})
-    jobs = list_jobs(paths, out, {"output": ".labels.png", "overlay": ".overlay.jpg"}, of_videos)
-    model = choose_ensemble(context, seg, styles)
-    ids = _label_ids(model.classes) if label_ids else np.arange(len(model.classes), dtype=np.uint8)
-    palette = np.zeros((int(ids.max()) + 1, 3), np.uint8)
-    palette[ids] = model.palette.colors
-    ensemble, tta, eval_height = model.load(), model.context.settings.tta, eval_height_finder(context.run)
+    jobs = list_jobs(paths, options.out, options.image_endings, options.video_endings)
+    trained = choose_ensemble(context, seg, styles)
+    writer, model = FrameWriter(trained.palette, options), LoadedModel(trained)
+    failed: list[dict[str, str]] = []
+    if options.pick:
+        jobs = pick_frames(jobs, model, options.pick, options, failed)
+    images = _segment_images([job for job in jobs if not is_video(job.input)], model, writer, failed)
+    videos = _segment_videos([job for job in jobs if is_video(job.input)], model, writer, failed)
+    is_many = len(images) > 1 or any(path.is_dir() for path in paths)
+    table = write_table(options.out, trained.classes, [*images, *videos], create=is_many)
+    results = {"seg": trained.name, "class_ids": writer.class_ids, "images": images, "failed": failed, "videos": videos}
+    return results | ({"table": str(table)} if table else {})
 
-    def write_classes(path: Path, classes: np.ndarray) -> None:
-        write_label(path, ids[classes], palette)
 
-    def write(job: ImageJob, pixels: np.ndarray, classes: np.ndarray) -> None:
-        write_classes(job.outputs["output"], classes)
-        write_picture(job.outputs["overlay"], overlay(pixels, classes, model.palette))
-
+def _segment_images(
+    jobs: list[ImageJob], model: LoadedModel, writer: FrameWriter, failed: list[dict[str, str]]
+) -> list[dict[str, Any]]:
     def process(batch: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
-        maps = ensemble.segment(images, tta, eval_height(batch[0].input))
-        return [partial(write, *each) for each in zip(batch, images, maps, strict=True)]
+        frames = zip(batch, images, model.predict(batch[0], images), strict=True)
+        return [partial(writer.write, job.outputs, pixels, prediction) for job, pixels, prediction in frames]
 
-    def batch_size(job: ImageJob, size: tuple[int, ...]) -> int:
-        return ensemble.batch_size(size, [tta], eval_height(job.input))
+    if not jobs:
+        return []
+    results = process_jobs("predict", jobs, model.depth, process, model.batch_size)
+    failed += results["failed"]
+    return results["images"]
 
-    stills = [job for job in jobs if not is_video(job.input)]
-    results = (
-        process_jobs("predict", stills, model.depth, process, batch_size) if stills else {"images": [], "failed": []}
-    )
+
+def _segment_videos(
+    jobs: list[ImageJob], model: LoadedModel, writer: FrameWriter, failed: list[dict[str, str]]
+) -> list[dict[str, Any]]:
     videos = []
-    for job in (job for job in jobs if is_video(job.input)):
+    for job in jobs:
         try:
-            videos.append(segment_video(job, ensemble, tta, model.palette, every, write_classes))
+            videos.append(segment_video(job, model, writer))
         except UnusableFile as error:
-            results["failed"].append(skipped(job, str(error)))
+            failed.append(skipped(job, str(error)))
         except OSError as error:
-            results["failed"].append(unwritten(job, error))
+            failed.append(unwritten(job, error))
         except KeyboardInterrupt as stop:
             message = f"Stopped. Finished results are intact, but {job.input} would start again from its first frame."
             raise Stopped(message, getattr(stop, "signal_number", signal.SIGINT)) from None
-    legend = dict(zip(model.classes, ids.tolist(), strict=True))
-    return {"seg": model.name, "class_ids": legend, **results, "videos": videos}
-
-
-def _label_ids(classes: Sequence[str]) -> np.ndarray:
-    ids = dict(zip(CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, strict=True))
-    if foreign := [name for name in classes if name.casefold() not in ids]:
-        raise DpclError(f"Cityscapes has no label id for the model's {', '.join(foreign)}. Leave --label-ids out.")
-    return np.array([ids[name.casefold()] for name in classes], np.uint8)
+    return videos

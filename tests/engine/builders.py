@@ -8,6 +8,7 @@ from dpcl_cli.config import Contrast, Predict, Seg, Ssdp
 from dpcl_cli.data.sampling.instances import rank_instances
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
+from dpcl_cli.engine.inference.probabilities import Probabilities
 from dpcl_cli.engine.training.objectives import PairedProjection, SegmenterObjective
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.engine.weights.networks import build_projector, build_segmenter, build_trunk
@@ -35,6 +36,11 @@ def predictor(network=None, compute=CPU, ssdp=SSDP, **settings):
     centres = Style(*torch.rand(2, 3, 2 * ssdp.width if ssdp.arch == "paper" else 3).to(compute.device))
     projection = Projection(compute.place_frozen(build_projector(ssdp)), centres, compute, settings.max_pixels)
     return Predictor(projection, network, settings, seed=0)
+
+
+def classify(model, views, size, variants):
+    """N×H×W classes for each variant."""
+    return (Probabilities([each], size).argmax() for each in model.coarse_maps(views, variants))
 
 
 def seg_trainer(world, settings=SEG, network=None):

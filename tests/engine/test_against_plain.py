@@ -12,7 +12,7 @@ from dpcl_cli.config import PAPER_BACKBONES, Contrast, Tta
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import collate
-from tests.engine.builders import CPU, SEG, SSDP, predictor, sample, seg_trainer, segmenter
+from tests.engine.builders import CPU, SEG, SSDP, classify, predictor, sample, seg_trainer, segmenter
 
 
 def twin(empty, network):
@@ -34,7 +34,7 @@ def test_prediction(backbone):
         )
     torch.testing.assert_close(fast.project([pixels]), projected, atol=1e-4, rtol=0)
     assert len(expected.unique()) > 2
-    assert (next(fast.classify(fast.project([pixels]), (64, 96), [Tta()])) == expected).float().mean() > 0.999
+    assert (next(classify(fast, fast.project([pixels]), (64, 96), [Tta()])) == expected).float().mean() > 0.999
 
 
 def test_training_step(monkeypatch):

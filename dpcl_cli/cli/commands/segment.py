@@ -28,13 +28,31 @@ def predict(
         int, typer.Option("--every", metavar="N", min=1, max=10**6, help="Of a video, take every Nth frame.")
     ] = 1,
     frame_labels: Annotated[bool, typer.Option("--frame-labels", help="Also write each frame's class ids.")] = False,
+    confidence_maps: Annotated[
+        bool, typer.Option("--confidence-maps", help="Also write each pixel's confidence, as a grey PNG.")
+    ] = False,
+    min_confidence: Annotated[
+        float, option("--min-confidence", "P", "Leave pixels unlabelled if their confidence is below P (0 to 1).")
+    ] = 0,
+    pick: Annotated[
+        int | None, typer.Option("--pick", metavar="N", min=1, help="Write only the N frames most worth labelling.")
+    ] = None,
 ) -> None:
     """Segment images and videos: class ids, and an overlay for each."""
     context = shared.context({"tta.mode": tta, "predict.height": height})
+    from dpcl_cli.stages.media.frame_writer import PredictOptions
     from dpcl_cli.stages.predict import predict
 
-    results = predict(context, paths, out, seg, styles, label_ids=label_ids, every=every, frame_labels=frame_labels)
-    shared.show(results, render.images)
+    wanted = PredictOptions(
+        out=out,
+        label_ids=label_ids,
+        every=every,
+        frame_labels=frame_labels,
+        confidence_maps=confidence_maps,
+        min_confidence=min_confidence,
+        pick=pick,
+    )
+    shared.show(predict(context, paths, seg, styles, wanted), render.images)
 
 
 @command("project", COMPUTING, "img.png --out projections")

@@ -33,6 +33,11 @@ def full_palette(colors: np.ndarray) -> np.ndarray:
     return palette
 
 
+def class_areas(label: np.ndarray) -> list[int]:
+    """How many pixels have each of the 256 values. NumPy would first widen them to 64 bits."""
+    return Image.fromarray(label.astype(np.uint8, copy=False)).histogram()
+
+
 def blend(image: np.ndarray, label: np.ndarray, classes: Palette) -> np.ndarray:
     """The image tinted by its classes. The background is left clear."""
     label = resize_label(label, (image.shape[0], image.shape[1]))
@@ -44,7 +49,7 @@ def blend(image: np.ndarray, label: np.ndarray, classes: Palette) -> np.ndarray:
 
 def overlay(image: np.ndarray, label: np.ndarray, classes: Palette) -> np.ndarray:
     """`blend`, with the legend of the classes present in a strip below, where it hides nothing."""
-    present = np.flatnonzero(np.bincount(label.ravel(), minlength=256)[: len(classes.names)])
+    present = np.flatnonzero(class_areas(label)[: len(classes.names)])
     return np.vstack([blend(image, label, classes), legend(classes, present.tolist(), image.shape[1])])
 
 

@@ -29,9 +29,9 @@ class Member:
 class Ensemble:
     members: Sequence[Member]
 
-    def segment(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> np.ndarray:
-        """N×H×W classes, for at most `batch_size` frames of one size."""
-        return next(self.probabilities(self.project(frames, height), frames[0].shape[:2], [tta])).argmax().cpu().numpy()
+    def predict(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> Probabilities:
+        """For at most `batch_size` frames of one size."""
+        return next(self.probabilities(self.project(frames, height), frames[0].shape[:2], [tta]))
 
     def batch_size(self, size: tuple[int, ...], variants: Sequence[Tta], height: int | None = None) -> int:
         return min(member.predictor.batch_size(size, variants, height) for member in self.members)

@@ -1,4 +1,4 @@
-"""The one path from an image to its classes: project, adapt, fuse, upsample."""
+"""The one path from an image to a network's probabilities: project, adapt, fuse."""
 
 import copy
 import math
@@ -17,7 +17,7 @@ from dpcl_cli.config import Predict, Tta
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
 from dpcl_cli.engine.inference.edges import edge_side, follow_edges
-from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
+from dpcl_cli.engine.inference.probabilities import CoarseMap
 from dpcl_cli.engine.inference.strips import project_in_strips
 from dpcl_cli.engine.inference.windows import fade, windows
 from dpcl_cli.method.adaptation import adaptation_loss, image_step
@@ -88,10 +88,6 @@ class Predictor:
         original = settings.original_share if projection.projector else 1
         self.shares = {view: share for view, share in (("projected", 1 - original), ("original", original)) if share}
 
-    def segment(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> np.ndarray:
-        """N×H×W classes, for at most `batch_size` frames of one size."""
-        return next(self.classify(self.project(frames, height), frames[0].shape[:2], [tta])).cpu().numpy()
-
     def batch_size(self, size: tuple[int, ...], variants: Sequence[Tta], height: int | None = None) -> int:
         """How many frames of this size may go together. Each is adapted by itself."""
         if any(tta.mode != "none" for tta in variants):
@@ -108,10 +104,6 @@ class Predictor:
         """The images' projections, the images themselves, or both in that order."""
         views = [self.projection.of_image(image) if view == "projected" else image for view in self.shares]
         return torch.cat(views) if len(views) > 1 else views[0]
-
-    def classify(self, image: Tensor, size: tuple[int, ...], variants: Sequence[Tta]) -> Iterator[Tensor]:
-        """N×H×W classes for each variant."""
-        return (Probabilities([each], size).argmax() for each in self.coarse_maps(image, variants))
 
     def coarse_maps(self, image: Tensor, variants: Sequence[Tta]) -> Iterator[CoarseMap]:
         """One for each variant. Neighbours of one mode with rising step counts share their steps."""

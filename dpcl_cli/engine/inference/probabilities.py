@@ -6,10 +6,29 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.models.layers import how_many_fit, resize, resize_rows
+
+
+class Prediction(NamedTuple):
+    """Of one frame, on the host."""
+
+    classes: np.ndarray
+    """H×W bytes: the likeliest class."""
+    confidence: np.ndarray
+    """H×W float32: the probability of that class."""
+
+    @property
+    def mean_confidence(self) -> float:
+        return float(np.nan_to_num(self.confidence.mean()))  # a network that overflows must not spoil the JSON
+
+    def sure_classes(self, min_confidence: float) -> np.ndarray:
+        """With IGNORE wherever the confidence is lower."""
+        return np.where(self.confidence < min_confidence, IGNORE, self.classes) if min_confidence else self.classes
 
 
 class CoarseMap(NamedTuple):
@@ -44,10 +63,18 @@ class Probabilities:
             yield reduce(torch.add, parts).div_(len(parts)) if len(parts) > 1 else parts[0]
 
     def argmax(self) -> Tensor:
-        """The likeliest class, as N×H×W bytes.
+        """The likeliest class, as N×H×W bytes."""
+        return self._likeliest()[0]
 
-        A maximum is many times faster than its index, so each probability carries its class in its last bits. Where two
-        agree in all other bits, the first class wins.
+    def on_host(self) -> list[Prediction]:
+        classes, confidence = (each.cpu().numpy() for each in self._likeliest())
+        return list(map(Prediction, classes, confidence))
+
+    def _likeliest(self) -> tuple[Tensor, Tensor]:
+        """The class and its probability.
+
+        The class id is packed into each probability's last bits, because `max` is many times faster than `argmax`.
+        Where two agree in all other bits, the first class wins.
         """
         mask = (1 << (self.class_count - 1).bit_length()) - 1
 
@@ -57,4 +84,5 @@ class Probabilities:
                 own, classes = classes[: part.shape[1], None, None], classes[part.shape[1] :]
                 yield part.view(torch.int32).bitwise_or(mask).sub_(own).amax(1)
 
-        return (~reduce(torch.maximum, best_of_each_part()) & mask).byte()
+        packed = reduce(torch.maximum, best_of_each_part())
+        return ~packed.byte() & mask, packed.bitwise_and_(~mask).view(torch.float32)

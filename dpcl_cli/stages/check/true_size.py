@@ -6,6 +6,7 @@ import torch
 
 from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.inference.ensemble import Ensemble, Member
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
 from dpcl_cli.engine.training.forecasts import loader_cure
 from dpcl_cli.engine.training.step_cost import forget_peak, peak_bytes
@@ -44,7 +45,7 @@ def time_prediction(context: Context, sources: Sources) -> str:
     pixels = sources.largest.read_image(sources.largest.training_frames()[0])
     forget_peak(context.world.compute.device)
     began = time.perf_counter()
-    predictor.segment([pixels], tta)
+    Ensemble([Member(predictor, tta)]).predict([pixels], tta).on_host()
     seconds, peak = time.perf_counter() - began, peak_bytes(context.world.compute.device)
     frame = f"A first frame of {pixels.shape[1]}×{pixels.shape[0]}, with adaptation {tta.mode}"
     return f"{frame}: {seconds:.2f} s, within {peak / 1e9:.1f} GB."

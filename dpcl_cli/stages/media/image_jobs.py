@@ -2,10 +2,10 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,39 @@ from dpcl_cli.runs.run import Run
 class ImageJob:
     input: Path
     outputs: dict[str, Path]
+    origin: dict[str, Any] = field(default_factory=dict)
+    """For an image that was taken from a video, the `video` and the `frame`."""
+
+    @property
+    def entry(self) -> dict[str, Any]:
+        """As the JSON lists it."""
+        return {"input": str(self.input), **self.origin, **{role: str(path) for role, path in self.outputs.items()}}
 
 
 Writer = Callable[[], dict[str, Any] | None]
 """Writes one image's results, and may return more to say about it."""
+
+
+class ResultNames:
+    """Hands out names that are not `taken`, and that no file has but an earlier result."""
+
+    def __init__(self, taken: Iterable[Path]) -> None:
+        self._taken = self._keys(taken)
+
+    def claim(self, folder: Path, file: Path, endings: dict[str, str]) -> dict[str, Path]:
+        stems = chain([file.stem, file.name], (f"{file.name}-{number}" for number in count(2)))
+        choices = ({role: folder / f"{stem}{ending}" for role, ending in endings.items()} for stem in stems)
+        outputs = next(choice for choice in choices if self._are_free(choice.values()))
+        self._taken |= self._keys(outputs.values())
+        return outputs
+
+    def _are_free(self, paths: Collection[Path]) -> bool:
+        foreign = (os.path.lexists(path) and not _is_own(path) for path in paths)
+        return self._taken.isdisjoint(self._keys(paths)) and not any(foreign)
+
+    @staticmethod
+    def _keys(paths: Iterable[Path]) -> set[str]:
+        return {str(path.resolve()).casefold() for path in paths}  # some file systems ignore case
 
 
 def is_video(file: Path) -> bool:
@@ -50,20 +79,12 @@ def list_jobs(
         raise DpclError(f"There is no file or folder {paths[0]}. Check the path.")
 
     base = os.path.commonpath([_absolute(path if path.is_dir() else path.parent) for path in paths if path.exists()])
-    taken = {str(file.resolve()).casefold() for file in files}  # some file systems ignore case
+    names = ResultNames(files)
     jobs = []
     for absolute, file in files.items():
         folder = out / absolute.parent.relative_to(base) if absolute.is_relative_to(base) else out
         own_endings = video_endings if video_endings and is_video(file) else endings
-        for attempt in count():
-            stem = (file.stem, file.name)[attempt] if attempt < 2 else f"{file.name}-{attempt}"
-            outputs = {role: folder / f"{stem}{ending}" for role, ending in own_endings.items()}
-            names = {str(output.resolve()).casefold() for output in outputs.values()}
-            foreign = (os.path.lexists(output) and not _is_own(output) for output in outputs.values())
-            if taken.isdisjoint(names) and not any(foreign):
-                break
-        taken |= names
-        jobs.append(ImageJob(file, outputs))
+        jobs.append(ImageJob(file, names.claim(folder, file, own_endings)))
     return jobs
 
 
@@ -123,7 +144,7 @@ def process_jobs(
         except OSError as error:
             failed.append(unwritten(job, error))
         else:
-            done.append({"input": str(job.input), **{role: str(path) for role, path in job.outputs.items()}, **more})
+            done.append(job.entry | more)
 
     done: list[dict[str, Any]] = []
     failed: list[dict[str, str]] = []

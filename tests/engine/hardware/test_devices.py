@@ -17,7 +17,7 @@ from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.engine.weights.networks import build_projector
 from tests.conftest import TINY
 from tests.data.miniatures import write_folder
-from tests.engine.builders import SEG, predictor, sample, seg_trainer
+from tests.engine.builders import SEG, classify, predictor, sample, seg_trainer
 
 META = Compute(torch.device("meta"))
 
@@ -59,7 +59,7 @@ def test_a_segmenter_step_stays_on_the_device(contrast):
 def test_a_prediction_stays_on_the_device(settings):
     model = predictor(compute=META, **settings)
     with OneDevice():
-        assert next(model.classify(model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()])).is_meta
+        assert next(classify(model, model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()])).is_meta
 
 
 @pytest.mark.parametrize(

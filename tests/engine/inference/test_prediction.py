@@ -9,7 +9,7 @@ from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
 from dpcl_cli.engine.inference.windows import windows
 from dpcl_cli.method.style import Style, nearest_centres, restyle, style_of
-from tests.engine.builders import SEG, assert_identical, predictor, segmenter, snapshot
+from tests.engine.builders import SEG, assert_identical, classify, predictor, segmenter, snapshot
 
 MODES = ["c", "e", "c+e", "tent"]
 SCENE = street_scene(0, (64, 96))[0]
@@ -21,7 +21,7 @@ def model():
 
 
 def classes(model, pixels, *variants):
-    return [each[0] for each in model.classify(model.project([pixels]), pixels.shape[:2], variants or [Tta()])]
+    return [each[0] for each in classify(model, model.project([pixels]), pixels.shape[:2], variants or [Tta()])]
 
 
 @pytest.mark.parametrize("mode", MODES)

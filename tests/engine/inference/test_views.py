@@ -9,7 +9,7 @@ from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.method.multi_level import weighted_sum
 from dpcl_cli.method.style import Style, restyle, style_of
-from tests.engine.builders import CPU, SEG, predictor, sample, seg_trainer, segmenter
+from tests.engine.builders import CPU, SEG, classify, predictor, sample, seg_trainer, segmenter
 
 DETAILED = SEG.model_copy(update={"detail_width": 4, "dice_weight": 2, "contrast": Contrast(head=True, ramp_steps=9)})
 SCENE = street_scene(0, (67, 131))[0]
@@ -20,7 +20,7 @@ def test_a_detail_head_predicts_every_pixel_and_adapts(settings):
     model = predictor(segmenter(DETAILED), original_share=0.5, **settings)
     image = model.project([SCENE])
     torch.testing.assert_close(model.probabilities(image, model.network).sum(1), torch.ones(1, 67, 131))
-    plain, *adapted = model.classify(image, (67, 131), [Tta(), Tta(mode="c+e", grey_levels=8), Tta(mode="tent")])
+    plain, *adapted = classify(model, image, (67, 131), [Tta(), Tta(mode="c+e", grey_levels=8), Tta(mode="tent")])
     assert all((plain != each).any() for each in adapted)
 
 

@@ -1,0 +1,25 @@
+"""A model with the settings under which `predict` applies it to a job's frames."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dpcl_cli.engine.inference.probabilities import Prediction
+from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
+from dpcl_cli.stages.media.image_jobs import ImageJob, eval_height_finder, is_video
+
+
+class LoadedModel:
+    def __init__(self, trained: TrainedEnsemble) -> None:
+        self.ensemble, self.depth, self.tta = trained.load(), trained.depth, trained.context.settings.tta
+        self._eval_height = eval_height_finder(trained.context.run)
+
+    def batch_size(self, job: ImageJob, size: tuple[int, ...]) -> int:
+        return self.ensemble.batch_size(size, [self.tta], self._height(job))
+
+    def predict(self, job: ImageJob, frames: Sequence[np.ndarray]) -> list[Prediction]:
+        """For at most `batch_size` frames of one size, from this job or its neighbours."""
+        return self.ensemble.predict(frames, self.tta, self._height(job)).on_host()
+
+    def _height(self, job: ImageJob) -> int | None:
+        return None if is_video(job.input) else self._eval_height(job.input)
