@@ -16,6 +16,7 @@ from PIL.TiffImagePlugin import TiffImageFile
 
 from dpcl_cli.data.files.bands import BandError, Bands, Rows, rows_of
 from dpcl_cli.data.files.depth import Depth, conversion, is_faint, to_bytes
+from dpcl_cli.data.files.hdr import still_tags, to_bt709
 from dpcl_cli.data.files.tiffs import Tiff, TiffReader
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say, say_once
@@ -158,6 +159,8 @@ def decode_image(content: bytes, path: Path, bands: Bands = None) -> Stored:
             if (values := cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)) is not None:
                 values = values[..., [2, 1, 0, 3][: values.shape[2]]]
         rows = rows_of(bands_of(image) if values is None else values, bands)
+        if (tags := still_tags(content)) and tags.needs_converting and not bands:
+            rows = rows._replace(values=to_bt709(as_rgb(rows.values), tags))
         unread = 0 if bands else int(rows.has_false_alpha)
         return Stored(rows, exif_orientation(image), len(tiff.pages) if tiff else pages, unread)
 

@@ -11,14 +11,18 @@ import av
 import numpy as np
 from av.container import InputContainer, OutputContainer
 
+from dpcl_cli.data.files.depth import is_faint
+from dpcl_cli.data.files.hdr import HLG, ColorTags, to_bt709
 from dpcl_cli.data.files.images import UnusableFile, orient, resize_image
 from dpcl_cli.data.files.pictures import CANVAS, MARK
+from dpcl_cli.progress import say
 from dpcl_cli.runs.files import atomic_path
 
 MAX_SIDE = 8192
 DEFAULT_RATE = Fraction(25)
 MAX_GAP_SECONDS = 10
 BT709, LIMITED_RANGE, TS_DISCONT = 1, 1, 0x200  # FFmpeg's
+OTHER_CURVES = {8: "linear", 9: "logarithmic", 10: "logarithmic", 17: "digital cinema"}  # by FFmpeg's transfer codes
 # EXIF orientations, by which of the display matrix's two large entries are negative.
 _UPRIGHT = {(False, False): 1, (True, False): 2, (True, True): 3, (False, True): 4}
 _SIDEWAYS = {(False, False): 5, (True, False): 6, (True, True): 7, (False, True): 8}
@@ -42,6 +46,7 @@ class Video:
         if not moving or moving[0].codec_context is None:
             raise UnusableFile(path, "it has no video that can be decoded")
         self._stream = stream = moving[0]
+        self._tracks = len(moving)
         if max(stream.width, stream.height) > MAX_SIDE:
             raise UnusableFile(path, f"its frames have a side above the limit of {MAX_SIDE:,}", "Scale it down.")
         self.rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
@@ -57,6 +62,9 @@ class Video:
         for number, (time, frame) in enumerate(self._timed()):
             if number == 0 and (orientation := _orientation(frame)) >= 5:
                 self.pixel_aspect = 1 / self.pixel_aspect
+            if number == 0:
+                for surprise in self._surprises(frame):
+                    say(surprise)
             if number % every == 0:
                 pixels = orient(self._to_rgb(frame), orientation)
                 size = size or pixels.shape[:2]
@@ -64,8 +72,30 @@ class Video:
         if size is None:
             raise UnusableFile(self.path, "it holds no whole frame")
 
+    @property
+    def _tags(self) -> ColorTags:
+        codec = self._stream.codec_context
+        return ColorTags(codec.color_primaries, codec.color_trc)
+
+    def _surprises(self, first: av.VideoFrame) -> Iterator[str]:
+        """What the file holds beyond one track of ordinary 8-bit frames."""
+        path, tags, components = self.path, self._tags, first.format.components
+        if tags.is_hdr:
+            yield f"{path} is HDR video ({'HLG' if tags.transfer == HLG else 'PQ'}), and is converted to BT.709."
+        elif curve := OTHER_CURVES.get(tags.transfer) or _dolby_vision(first):
+            yield f"Warning: {path} has {curve} colours, which are read as ordinary ones. Convert it to BT.709 first."
+        elif len(components) == 1 and components[0].bits > 8 and is_faint(first.to_ndarray(format="gray16le")):
+            cure = "Save its frames as 16-bit PNG files, and predict those"
+            yield f"Warning: {path} has {components[0].bits} bits, and little contrast is left in 8. {cure}."
+        if self._tracks > 1:
+            yield f"Warning: {path} has {self._tracks} video tracks, and only the first is read. Save each as a file."
+        if any(each.is_alpha for each in components) and first.to_ndarray(format="rgba")[..., 3].min() < 255:
+            yield f"Warning: {path} has transparency, which is ignored, so hidden pixels are segmented too."
+
     def _to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
         try:
+            if self._tags.needs_converting:
+                return to_bt709(frame.to_ndarray(format="rgb48le"), self._tags)
             return np.ascontiguousarray(frame.to_ndarray(format="rgb24"))
         except av.FFmpegError:
             raise UnusableFile(self.path, "its colours cannot be read as RGB", "Convert it to BT.709.") from None
@@ -117,6 +147,12 @@ class Video:
 def _ends_within_a_packet(path: Path, container: InputContainer) -> bool:
     """A transport stream states no length, but its packets have one size."""
     return container.format.name == "mpegts" and all(path.stat().st_size % size for size in (188, 192, 204))
+
+
+def _dolby_vision(frame: av.VideoFrame) -> str | None:
+    """Its profile 5 has no HLG, PQ or ordinary picture beneath, and so states no colour space."""
+    has_metadata = frame.side_data.get("DOVI_RPU_BUFFER") is not None
+    return "Dolby Vision" if has_metadata and frame.colorspace != BT709 else None
 
 
 def _orientation(frame: av.VideoFrame) -> int:
