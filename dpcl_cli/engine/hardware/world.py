@@ -1,5 +1,6 @@
 """The processes that work together, be it only one. Control messages go through gloo, and so never stall a GPU."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,9 @@ from dpcl_cli.parallel import prefetch
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
 Result = TypeVar("Result")
+
+_DDP_OPTIONS = inspect.signature(nn.parallel.DistributedDataParallel).parameters
+BUFFER_SYNC_OPTION = "forward_sync_buffers" if "forward_sync_buffers" in _DDP_OPTIONS else "broadcast_buffers"
 
 
 @dataclass(frozen=True)
@@ -109,9 +113,10 @@ class World:
         on_cuda = self.compute.device.type == "cuda"
         # Of 1×1 kernels, whose two layouts are the same memory.
         warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
+        own_buffers: dict[str, Any] = {BUFFER_SYNC_OPTION: False}
         return nn.parallel.DistributedDataParallel(
             synchronise_batch_norms(network) if on_cuda else network,
             device_ids=[self.compute.device] if on_cuda else None,
-            forward_sync_buffers=False,
             gradient_as_bucket_view=True,
+            **own_buffers,
         )
