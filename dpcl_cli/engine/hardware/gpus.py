@@ -10,7 +10,11 @@ import torch
 
 from dpcl_cli.errors import first_line
 
-OLD_BUILD, NEW_BUILD = "CUDA 12.6 (cu126)", "CUDA 13.0 (cu130)"
+NEW_BUILD = "torch's and torchvision's build for CUDA 13.0 (cu130), as https://pytorch.org/get-started/locally/ shows"
+OLD_BUILD = (
+    "torch 2.14 and torchvision 0.29 for CUDA 12.6 (cu126), as https://pytorch.org/get-started/previous-versions/ "
+    "shows. Later versions have no such build"
+)
 OLDEST_DRIVER = 525  # of any CUDA 12 build
 DRIVER_FOR_CUDA_13 = 580
 
@@ -75,5 +79,4 @@ def driver_version() -> str | None:
 
 
 def _install(is_new: bool) -> str:
-    build = NEW_BUILD if is_new else OLD_BUILD
-    return f"Install torch's and torchvision's build for {build}, as https://pytorch.org/get-started/locally/ shows."
+    return f"Install {NEW_BUILD if is_new else OLD_BUILD}."

@@ -38,6 +38,7 @@ def loader_cure(workers: int) -> str:
     if workers < cores:
         return f"Add --set runtime.workers={cores}. If that does not help, copy the dataset to a faster disk."
     return (
-        f"Give each process more cores than its {cores} (SLURM's --cpus-per-task). If the dataset is on a slow or "
-        f"shared disk, copy it to a local one, or add --set runtime.workers={2 * workers}."
+        f"Give each process more cores than its {cores} (under SLURM, pass --cpus-per-task to srun itself). "
+        "If the dataset is on a slow or shared disk, copy it to a local one, "
+        f"or add --set runtime.workers={2 * workers}."
     )

@@ -103,9 +103,9 @@ def gpu(environment, monkeypatch):
 @pytest.mark.parametrize(
     ("machine", "message"),
     [
-        ({"capability": (7, 0)}, "sm_70.*built for sm_75 to sm_120.*cu126"),
+        ({"capability": (7, 0)}, "sm_70.*built for sm_75 to sm_120.*torch 2.14 .*cu126"),
         ({"capability": (12, 0), "cuda": "12.6", "built": "sm_70 sm_90"}, "sm_120.*cu130"),
-        ({"driver": "535.104"}, "driver 535.104 is too old.*cu126"),
+        ({"driver": "535.104"}, "driver 535.104 is too old.*torch 2.14 .*cu126"),
         ({"driver": "470.82"}, "too old.*updated to 580"),
         ({"cuda": None}, "built without CUDA.*cu130"),
     ],
