@@ -1,7 +1,9 @@
 set positional-arguments
 
-python := env("PYTHON", "python3")
-bin := justfile_directory() / ".venv/bin"
+python := env("PYTHON", if os_family() == "windows" { "python" } else { "python3" })
+scripts := if os_family() == "windows" { "Scripts" } else { "bin" }
+bin := ".venv" / scripts
+lowest := env("DPCL_LOWEST_VENV", ".venv-lowest")
 
 # List the recipes
 default:
@@ -20,11 +22,18 @@ demo: setup
 test *arguments: setup
     "{{ bin }}/pytest" --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
 
-# ruff on all code, mypy on the package
+# The tests in a second environment, with the oldest versions that pyproject.toml admits
+test-lowest *arguments: setup
+    "{{ bin }}/uv" venv --quiet --allow-existing --python "{{ bin }}/python" "{{ lowest }}"
+    "{{ bin }}/uv" pip compile --quiet --python "{{ lowest }}" --resolution lowest-direct --upgrade --no-deps --only-binary :all: --extra all --output-file "{{ lowest }}/lowest.txt" pyproject.toml
+    "{{ bin }}/uv" pip install --quiet --python "{{ lowest }}" --constraints "{{ lowest }}/lowest.txt" --editable ".[dev]"
+    "{{ lowest / scripts }}/pytest" --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
+
+# ruff on all code, mypy on the package as each system sees it
 lint: setup
     "{{ bin }}/ruff" check
     "{{ bin }}/ruff" format --check
-    "{{ bin }}/mypy"
+    for system in linux darwin win32; do "{{ bin }}/mypy" --platform $system --cache-dir .mypy_cache/$system || exit; done
 
 # Timings and peak memory beside plain PyTorch; see --help for single items
 bench *arguments: setup

@@ -5,7 +5,7 @@ import importlib.util
 import signal
 from collections.abc import Iterable, Sequence
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGBREAK") if hasattr(signal, name)]
 SHARED = "Every process of the job raises this."
 NOTHING_LOST = "What was saved before is intact, and the same command continues from there."
 NCCL_CURE = (

@@ -15,6 +15,7 @@ import typer
 from dpcl_cli.engine.hardware.launch import is_connected
 from dpcl_cli.errors import NOTHING_LOST, SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.progress import is_main_process
+from dpcl_cli.system import is_windows
 
 USER_ERROR = 2
 
@@ -57,6 +58,8 @@ def _explain_system(error: OSError) -> str:
     place = error.filename or "the run"
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full: cannot write {place}. Free some space. {NOTHING_LOST}"
+    if error.errno == errno.EACCES and is_windows():
+        return f"{place} is open in another program, or is read-only. Close it, or choose another --run or --out."
     if error.errno in (errno.EROFS, errno.EACCES, errno.EPERM):
         return f"{place} is read-only or not permitted. Change its permissions, or choose another --run or --out."
     return f"{place}: {error.strerror or error}. Check that path."

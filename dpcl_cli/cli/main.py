@@ -35,4 +35,5 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
     with leaving_at_once():
-        app(prog_name="dpcl")
+        # Windows leaves wildcards to the program. Those of `prepare` are patterns, which must reach it as typed.
+        app(prog_name="dpcl", windows_expand_args=sys.argv[1:2] != ["prepare"])

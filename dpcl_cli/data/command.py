@@ -1,12 +1,12 @@
 """What `prepare` was asked for, and the command that a refusal offers in its place."""
 
-import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from dpcl_cli.errors import DpclError
+from dpcl_cli.system import shell_line
 
 Result = TypeVar("Result")
 
@@ -50,7 +50,7 @@ class Command:
 
     def __str__(self) -> str:
         path = [] if self.kind == "demo" else [str(self.path)]
-        return shlex.join(["dpcl", "prepare", self.kind, *path, *self.flags, "--run", str(self.run)])
+        return shell_line(["dpcl", "prepare", self.kind, *path, *self.flags, "--run", str(self.run)])
 
 
 def option_name(key: str) -> str:

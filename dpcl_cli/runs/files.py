@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and their hashes."""
 
+import errno
 import hashlib
 import json
 import os
@@ -8,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from dpcl_cli.system import is_windows, when_not_busy
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -28,7 +31,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        when_not_busy(lambda: partial.replace(path))
         _sync_folder(path.parent)
     except OSError as error:
         if error.filename in (None, str(partial)):
@@ -36,16 +39,21 @@ def atomic_path(path: Path) -> Iterator[Path]:
         raise
     finally:
         if partial.exists():
-            partial.unlink()
+            when_not_busy(partial.unlink)
 
 
 def _sync_folder(folder: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    """Where that can be done: not on Windows, nor on some shared folders."""
+    if is_windows():
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -62,7 +70,7 @@ def write_json(path: Path, document: Any) -> None:
 
 
 def read_json(path: Path) -> Any:
-    return json.loads(path.read_bytes())
+    return json.loads(when_not_busy(path.read_bytes))
 
 
 def hash_file(path: Path) -> str:

@@ -56,6 +56,8 @@ def version_name_of(path: Path) -> str | None:
 
 def find_version(run: Run, stage: str, name: str) -> Version:
     """The version "v2" of this run, or "OTHER:v2", which is copied in so that the run stays whole when it moves."""
+    if "/" in (last := name.rpartition(":")[2].removeprefix(f"{stage}/")) or "\\" in last:  # C:\runs\a has a colon too
+        raise DpclError(f"{name} names no version. Add one to the run's path, as in {name}:v1.")
     other, _, name = name.rpartition(":")
     if not other:
         return named_version(run, stage, name)

@@ -1,8 +1,6 @@
 """The sole right to write a part of a run. It ends with its holder, even on a file system without `flock`."""
 
 import errno
-import os
-import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +11,7 @@ from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
+from dpcl_cli.system import ask_to_stop
 
 LEASE_SECONDS = 30
 NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -68,9 +67,7 @@ class Lock:
 
     def _lease(self, wait_seconds: float) -> BaseFileLock:
         """A file that its holder keeps touching. One that loses it, as after a long suspension, stops."""
-        lease = SoftFileLease(
-            self.lease_file, lease_duration=LEASE_SECONDS, on_compromise=lambda _: os.kill(os.getpid(), signal.SIGTERM)
-        )
+        lease = SoftFileLease(self.lease_file, lease_duration=LEASE_SECONDS, on_compromise=lambda _: ask_to_stop())
         try:
             lease.acquire(timeout=wait_seconds)
         except Timeout:

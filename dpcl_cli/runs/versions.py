@@ -16,6 +16,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import PARTIAL_SUFFIX, hash_file, hash_json, read_json, write_json
 from dpcl_cli.runs.run import Run
+from dpcl_cli.system import when_not_busy
 
 STAGES = ("ssdp", "styles", "seg", "eval", "tta")
 WEIGHTS, CENTRES, RESULTS = "weights.safetensors", "centres.safetensors", "results.json"
@@ -197,7 +198,7 @@ def _begin(version: Version, description: dict[str, Any]) -> None:
     else:  # the folder appears with its record, so a kill cannot leave a nameless version
         staging = version.path.with_name(".new")
         write_json(staging / "stage.json", record)
-        staging.rename(version.path)
+        when_not_busy(lambda: staging.rename(version.path))
 
 
 def _now() -> str:

@@ -1,6 +1,5 @@
 """`prepare`: find a dataset, check every frame, and index it in the run."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +24,7 @@ from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.data.steps.write import write
 from dpcl_cli.errors import DpclError, nearest, suggest
 from dpcl_cli.runs.run import Run
+from dpcl_cli.system import is_reserved_name, relative_path
 
 KINDS = (*LAYOUTS, "demo")
 MAX_DEFAULT_WORKERS = 16  # each holds a decoded frame, and past this the disk is the limit
@@ -151,7 +151,7 @@ def _with_patterns_from_root(command: Command) -> Command:
             return pattern
         fixed = re.split(r"[^/]*[*?|]", pattern)[0]
         is_from_here = fixed and not (command.path / fixed).exists() and Path(fixed).exists()
-        return os.path.relpath(pattern, command.path) if is_from_here else pattern
+        return relative_path(pattern, command.path) if is_from_here else pattern
 
     return replace(command, images=from_root(command.images), labels=from_root(command.labels))
 
@@ -171,11 +171,18 @@ def _check_name(name: str) -> None:
         cause = f"'{name}' cannot name a dataset, since it becomes a folder and an item of --targets."
         lead = "Give --as a name of up to 60 letters, digits, dashes and underscores"
         raise Refusal(cause, lead, name="-".join(re.findall(r"\w+", name))[:60] or "data")
+    if is_reserved_name(name):
+        raise Refusal(f"Windows allows no folder called '{name}'.", "Give --as another name", name=f"data-{name}")
 
 
 def _check_destination(command: Command, export: Export) -> None:
     if command.name is None:
         _check_name(_name(command, export))
+    folder = Run(command.run).dataset_folder(name := _name(command, export))
+    for other in folder.parent.iterdir() if folder.exists() else ():
+        if other.name != name and other.name.casefold() == name.casefold() and other.samefile(folder):
+            cause = f"This disk ignores case, so {name} would overwrite the dataset {other.name}."
+            raise Refusal(cause, "Give --as another name", name=f"{name}-2")
     run = command.run.resolve()
     for part in (*export.images, *export.labels):
         # A run among the frames would be written into the user's data, and its pictures then taken for frames.

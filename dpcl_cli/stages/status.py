@@ -1,12 +1,12 @@
 """What a run holds, and what to do next. It reads only small files, and imports nothing heavy."""
 
-import shlex
 from typing import Any
 
 from dpcl_cli.runs.lineage import styles_of
 from dpcl_cli.runs.plan_records import first_source, remembers_auto
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import CHECKPOINTS, STAGES, Version, all_versions, finished_versions
+from dpcl_cli.system import shell_line
 
 
 def status(run: Run, run_option: list[str]) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def status(run: Run, run_option: list[str]) -> dict[str, Any]:
 
 
 def suggested(run: Run, run_option: list[str]) -> str:
-    return shlex.join(["dpcl", *_next_arguments(run), *run_option])
+    return shell_line(["dpcl", *_next_arguments(run), *run_option])
 
 
 def wants_a_plan(run: Run) -> bool:

@@ -47,7 +47,7 @@ def ticking(monkeypatch):
     class Time:
         now, seconds = 0, 1
 
-        def monotonic(self):
+        def perf_counter(self):
             return self.now
 
     def step(*arguments):

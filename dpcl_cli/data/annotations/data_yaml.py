@@ -10,6 +10,7 @@ from dpcl_cli.data.annotations.patterns import Part, files_in, folder_of
 from dpcl_cli.data.classes import class_name
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES
 from dpcl_cli.errors import DpclError
+from dpcl_cli.system import relative_path
 from dpcl_cli.textfiles import MAX_YAML_BYTES, plain_spaces, read_text, read_yaml
 
 
@@ -75,7 +76,7 @@ class DataYaml:
         bases = (within, "", str(self.keys.get("path") or "").replace("\\", "/"))
         for path in (root / base / tail for tail in [*tails, entry] for base in bases):
             if os.path.exists(path):  # noqa: PTH110 - unlike Path's, it takes a name that is too long for absent
-                return Path(os.path.relpath(path, root)).as_posix()
+                return relative_path(path, root)
         return None
 
 

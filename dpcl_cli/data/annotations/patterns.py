@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, file_names, list_folder
@@ -35,7 +35,13 @@ class Part(NamedTuple):
 
 def match(root: Path, *patterns: str) -> list[Part]:
     """What the first pattern that fits anything fits."""
-    return next(filter(None, (list(_walk(root, ".", PurePosixPath(each).parts, ())) for each in patterns)), [])
+    return next(filter(None, (list(_walk(root, ".", _steps(each), ())) for each in patterns)), [])
+
+
+def _steps(pattern: str) -> tuple[str, ...]:
+    """The first of an absolute pattern ends with a slash: "/", or "C:/" on Windows."""
+    path = PurePath(pattern)
+    return tuple(step.replace("\\", "/") if step == path.anchor else step for step in path.parts)
 
 
 def _walk(root: Path, folder: str, steps: tuple[str, ...], origin: tuple[str, ...]) -> Iterator[Part]:
@@ -43,7 +49,7 @@ def _walk(root: Path, folder: str, steps: tuple[str, ...], origin: tuple[str, ..
         yield Part(folder, origin)
         return
     step, rest, inner = steps[0], steps[1:], subfolders(root / folder)
-    if step in ("/", "..") or step in inner:
+    if step.endswith("/") or step == ".." or step in inner:
         yield from _walk(root, join(folder, step), rest, origin)
     elif step == "**":
         yield from _walk(root, folder, rest, origin)

@@ -14,6 +14,7 @@ VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".m2ts", ".wmv", ".flv", ".3gp", ".ogv"),
     *(".h264", ".h265", ".hevc", ".mjpeg", ".y4m", ".mxf"),
 )
+_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "Thumbs.db", "desktop.ini")
 
 
 def plain_name(name: str) -> str:
@@ -22,8 +23,8 @@ def plain_name(name: str) -> str:
 
 
 def is_junk(name: str) -> bool:
-    """Whether a file or folder is hidden, or the litter of an archiver or a file server."""
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
+    """Whether a file or folder is hidden, or the litter of an archiver, a file server or Windows."""
+    return name.startswith(".") or name in _LITTER
 
 
 def find_images(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[Path]:

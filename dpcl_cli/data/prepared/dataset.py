@@ -1,7 +1,6 @@
 """A prepared dataset: its frames, and how to read them."""
 
 import json
-import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,6 +18,7 @@ from dpcl_cli.data.prepared.changes import Change, check_stamps, check_surroundi
 from dpcl_cli.data.prepared.stamps import Stamp
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.runs.run import Run
+from dpcl_cli.system import shell_line
 
 Decoded = TypeVar("Decoded")
 
@@ -144,7 +144,7 @@ class Dataset:
     def _command(self, path: str) -> str:
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
         place = [] if self.kind == "demo" else [path]
-        return shlex.join(["dpcl", "prepare", self.kind, *place, *options, "--run", str(self.run.path)])
+        return shell_line(["dpcl", "prepare", self.kind, *place, *options, "--run", str(self.run.path)])
 
 
 def evenly_spread(frames: list[Frame], count: int) -> list[Frame]:
@@ -191,7 +191,7 @@ def _not_prepared(run: Run, name: str, prepared: list[str]) -> str:
         command = "dpcl prepare demo"
     else:
         command = (
-            f"dpcl prepare {kind} PATH" if kind in BENCHMARKS else f"dpcl prepare folder PATH --as {shlex.quote(name)}"
+            f"dpcl prepare {kind} PATH" if kind in BENCHMARKS else f"dpcl prepare folder PATH --as {shell_line([name])}"
         )
     return (
         f"The run {run.path} has no dataset '{name}'. {suggest(name, prepared)}".strip() + f"\nAdd it with: {command}"

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from dpcl_cli.errors import STOP_SIGNALS
+from dpcl_cli.system import ask_to_stop, is_windows, wait_for_parent
 
 GRACE_SECONDS = 30
 
@@ -36,6 +37,8 @@ def launch(count: int, arguments: list[str]) -> int:
         "LOCAL_WORLD_SIZE": str(count),
         "DPCL_LAUNCHER": str(os.getpid()),
     }
+    if is_windows():
+        shared.setdefault("USE_LIBUV", "0")  # which torch asks for, though its builds may lack it
     command = [sys.executable, "-m", "dpcl_cli", *arguments]
     processes = [
         subprocess.Popen(command, env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}) for rank in range(count)
@@ -46,7 +49,10 @@ def launch(count: int, arguments: list[str]) -> int:
     def pass_on(number: int, _: object) -> None:
         received.append(number)
         for process in processes:
-            process.send_signal(signal.SIGKILL if received.count(signal.SIGINT) > 1 else number)
+            if received.count(signal.SIGINT) > 1:
+                process.kill()
+            elif not is_windows():  # whose console tells all of its processes, and which can send only a kill
+                process.send_signal(number)
 
     for number in STOP_SIGNALS:
         signal.signal(number, pass_on)
@@ -69,9 +75,8 @@ def stop_with_launcher() -> None:
     launcher = int(os.environ.get("DPCL_LAUNCHER", 0))
 
     def watch() -> None:
-        while os.getppid() == launcher:
-            time.sleep(0.2)
-        os.kill(os.getpid(), signal.SIGTERM)
+        wait_for_parent(launcher)
+        ask_to_stop()
 
     if launcher:
         threading.Thread(target=watch, daemon=True).start()

@@ -34,7 +34,7 @@ def connect(device_type: str, fault: str | None) -> Any:
 
     `fault` is why this process has no device, or no GPU. It is told to the others, who would else wait for it.
     """
-    backend = "nccl" if device_type == "cuda" else "gloo"
+    backend = "nccl" if device_type == "cuda" and dist.is_nccl_available() else "gloo"  # Windows has no NCCL
     if not is_command.is_set():
         if not dist.is_initialized():
             dist.init_process_group(backend, timeout=PATIENCE)

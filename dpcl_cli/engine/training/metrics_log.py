@@ -39,12 +39,12 @@ class MetricsLog:
             self.events = SummaryWriter(folder / "tensorboard", purge_step=step + 1)
 
     def append(self, rows: list[Row], pace: Row) -> None:
-        with self.path.open("a") as file:
+        with self.path.open("a", newline="") as file:
             file.write(_lines(rows))
             file.flush()
             os.fsync(file.fileno())
         self.last_row = rows[-1]
-        with self.speed_path.open("a") as file:
+        with self.speed_path.open("a", newline="") as file:
             file.write(_lines([timed := {"step": rows[-1]["step"], **pace}]))
         self._add_events([*rows, timed])
 

@@ -1,6 +1,5 @@
 """A few real steps, to learn what a whole training will take."""
 
-import resource
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -15,6 +14,7 @@ from dpcl_cli.engine.training.loop import collate, tuned_convolutions
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import prefetch
+from dpcl_cli.system import peak_memory_bytes
 
 MAX_STEPS = 20
 
@@ -87,4 +87,4 @@ def peak_bytes(device: torch.device) -> int:
     """On a CPU, of the whole process so far."""
     if device.type == "cuda":
         return torch.cuda.max_memory_reserved(device)
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_memory_bytes()

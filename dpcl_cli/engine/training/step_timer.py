@@ -1,4 +1,4 @@
-"""Timing a training's steps."""
+"""Timing a training's steps. On Windows, `time.monotonic` is too coarse for that."""
 
 import time
 from collections.abc import Iterator
@@ -16,14 +16,14 @@ class StepTimer:
     """
 
     def __init__(self, earlier_seconds: float = 0) -> None:
-        self._began, self._earlier_seconds = time.monotonic(), earlier_seconds
+        self._began, self._earlier_seconds = time.perf_counter(), earlier_seconds
         self._steps, self._first_step_ended = 0, 0.0
         self._laps, self._seconds_in_laps, self._waited_in_laps = 0, 0.0, 0.0
         self.begin_lap()
 
     @property
     def attempt_seconds(self) -> float:
-        return time.monotonic() - self._began
+        return time.perf_counter() - self._began
 
     @property
     def total_seconds(self) -> float:
@@ -33,7 +33,7 @@ class StepTimer:
     @property
     def seconds_per_step(self) -> float | None:
         """None until there is enough to go by."""
-        seconds = time.monotonic() - self._first_step_ended
+        seconds = time.perf_counter() - self._first_step_ended
         return seconds / (self._steps - 1) if self._steps > 1 and seconds >= JUDGED_AFTER_SECONDS else None
 
     @property
@@ -43,21 +43,21 @@ class StepTimer:
 
     def count_step(self) -> None:
         if not self._steps:
-            self._first_step_ended = time.monotonic()
+            self._first_step_ended = time.perf_counter()
         self._steps += 1
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        began = time.monotonic()
+        began = time.perf_counter()
         yield
-        self._waited += time.monotonic() - began
+        self._waited += time.perf_counter() - began
 
     def begin_lap(self) -> None:
-        self._lap_began, self._waited = time.monotonic(), 0.0
+        self._lap_began, self._waited = time.perf_counter(), 0.0
 
     def end_lap(self, samples: int) -> Row:
         """Call it where the host has waited for the device. The next lap begins."""
-        seconds, waited = time.monotonic() - self._lap_began, self._waited
+        seconds, waited = time.perf_counter() - self._lap_began, self._waited
         if self._laps:
             self._seconds_in_laps += seconds
             self._waited_in_laps += waited

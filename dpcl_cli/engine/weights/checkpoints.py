@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,8 @@ def save_checkpoint(folder: Path, step: int, state: dict[str, Any]) -> None:
     newest = folder / f"step-{step:09d}.pt"
     write_bytes(newest, buffer.getvalue())
     for old in sorted(file for file in folder.glob("step-*.pt") if file <= newest)[:-KEPT_CHECKPOINTS]:
-        old.unlink()
+        with suppress(PermissionError):  # on Windows it may be open elsewhere, and then goes the next time
+            old.unlink()
 
 
 def load_checkpoint(folder: Path) -> dict[str, Any] | None:

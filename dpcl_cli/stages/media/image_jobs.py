@@ -78,7 +78,8 @@ def list_jobs(
     if not any(file.exists() for file in files):
         raise DpclError(f"There is no file or folder {paths[0]}. Check the path.")
 
-    base = os.path.commonpath([_absolute(path if path.is_dir() else path.parent) for path in paths if path.exists()])
+    folders = [_absolute(path if path.is_dir() else path.parent) for path in paths if path.exists()]
+    base = os.path.commonpath([folder for folder in folders if folder.drive == folders[0].drive])
     names = ResultNames(files)
     jobs = []
     for absolute, file in files.items():

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from dpcl_cli.data.formats import FORMAT_ENCODINGS
 from dpcl_cli.data.steps.decide.facts import Facts
 from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.errors import DpclError
+from dpcl_cli.system import shell_line
 
 Key = int | str  # of a map: a number, or "#rrggbb"
 
@@ -64,7 +64,7 @@ def _own_classes(tally: ValueTally) -> dict[str, Any]:
 
 
 def as_flags(options: dict[str, Any]) -> str:
-    return shlex.join(word for key, value in options.items() if value for word in (f"--{key}", value))
+    return shell_line(word for key, value in options.items() if value for word in (f"--{key}", value))
 
 
 def _keys(tally: ValueTally) -> list[Key]:

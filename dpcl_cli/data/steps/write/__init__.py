@@ -1,6 +1,5 @@
 """Step 5: the dataset's folder in the run, with its summary, index and preview."""
 
-import os
 from collections import Counter
 from datetime import UTC, datetime
 from pathlib import Path
@@ -23,6 +22,7 @@ from dpcl_cli.data.steps.read.drawing import remove_unused
 from dpcl_cli.data.steps.write.index import hash_content, write_index
 from dpcl_cli.data.steps.write.preview import draw_preview, own_colors
 from dpcl_cli.runs.files import PARTIAL_SUFFIX, hash_file, read_json, write_json
+from dpcl_cli.system import relative_path, when_not_busy
 
 
 def write(
@@ -68,7 +68,7 @@ def write(
     write_json(folder / "dataset.json", summary)
     for old in (decision.scans.file, *folder.glob("frames-*.jsonl"), *folder.glob(f".*{PARTIAL_SUFFIX}")):
         if old.name != summary["index"]:
-            old.unlink()
+            when_not_busy(old.unlink)
     remove_unused(folder, kept)
     return summary
 
@@ -95,7 +95,7 @@ def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: 
         "usual_classes": description.usual_classes,
         "image_folders": image_folders,
         "image_count": count_files(root, image_folders),
-        "export_files": [current_stamp(root, os.path.relpath(file, root))._asdict() for file in export.files],
+        "export_files": [current_stamp(root, relative_path(file, root))._asdict() for file in export.files],
         "split_files": {str(file): hash_file(file) for file in pairing.splits.files},
         "split_search": [str(folder) for folder in pairing.splits.search],
         "skipped_files": [current_stamp(root, name)._asdict() for name in sorted(skipped)],
