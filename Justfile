@@ -27,7 +27,8 @@ test-lowest *arguments: setup
     "{{ bin }}/uv" venv --quiet --allow-existing --python "{{ bin }}/python" "{{ lowest }}"
     "{{ bin }}/uv" pip compile --quiet --python "{{ lowest }}" --resolution lowest-direct --upgrade --no-deps --only-binary :all: --extra all --output-file "{{ lowest }}/lowest.txt" pyproject.toml
     "{{ bin }}/uv" pip install --quiet --python "{{ lowest }}" --constraints "{{ lowest }}/lowest.txt" --editable ".[dev]"
-    "{{ lowest / scripts }}/pytest" --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
+    @# An older Typer lays out the help differently.
+    "{{ lowest / scripts }}/pytest" --deselect tests/test_project.py::test_generated_pages_are_current --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
 
 # ruff on all code, mypy on the package as each system sees it
 lint: setup

@@ -297,7 +297,7 @@ class Evaluate(Section):
 
 class Runtime(Section):
     device: str = "auto"
-    """`auto`, `cpu`, `cuda` or `cuda:N`."""
+    """`auto`, `cpu`, `cuda`, `cuda:N`, or `mps` for Apple's GPU."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     """`auto` is mixed precision where the hardware gains from it."""
     workers: Annotated[int, Field(ge=0, le=256)] | None = None

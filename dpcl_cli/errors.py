@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import re
 import signal
 from collections.abc import Iterable, Sequence
 
@@ -55,10 +56,10 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Python, CUDA, torch's CPU allocator and OpenCV each say it in their own way."""
+    """Python, CUDA, Metal, torch's CPU allocator and OpenCV each say it in their own way."""
     phrases = (
         *("out of memory", "can't allocate memory", "not enough memory", "insufficient memory"),
-        *("bad_alloc", "alloc_failed"),
+        *("bad_alloc", "alloc_failed", "invalid buffer size"),
     )
     return isinstance(error, MemoryError) or any(phrase in str(error).lower() for phrase in phrases)
 
@@ -68,7 +69,7 @@ def first_line(error: BaseException) -> str:
 
 
 def device_fault(error: BaseException, activity: str, memory_cure: str) -> str | None:
-    """The message for a lack of memory or a fault of the CUDA libraries, with the original. None for other errors."""
+    """The message for a lack of memory or a fault of a GPU's libraries, with the original. None for other errors."""
     text, original = str(error).lower(), first_line(error)
     if is_out_of_memory(error):
         return f"Out of memory{activity} ({original}). {memory_cure}"
@@ -80,6 +81,8 @@ def device_fault(error: BaseException, activity: str, memory_cure: str) -> str |
         )
     if "nccl" in text:
         return f"NCCL failed{activity} ({original}). {NCCL_CURE}"
+    if re.search(r"\bmps\b", text):
+        return f"Apple's GPU failed{activity} ({original}). Use --device cpu."
     if "no kernel image" in text:
         return f"This torch has no code for this GPU ({original}). `dpcl check` names the build to install."
     return None

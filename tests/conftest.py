@@ -52,11 +52,11 @@ class Dpcl:
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda"):
+    for device in filter(item.get_closest_marker, ("cuda", "mps")):
         import torch
 
-        if not torch.cuda.is_available():
-            pytest.skip("no CUDA device")
+        if not getattr(torch, device).is_available():
+            pytest.skip(f"no {device} device")
 
 
 @pytest.fixture(scope="session")

@@ -72,7 +72,7 @@ class Shared:
     recipe: Annotated[str | None, option("--recipe", "NAME|FILE", "Settings, or auto. Default: the run's last.")] = None
     assignments: Annotated[list[str] | None, option("--set", "KEY=VALUE", "One setting; may be repeated.")] = None
     seed: Annotated[int | None, option("--seed", "N", "Seed of every random choice.")] = None
-    device: Annotated[str | None, option("--device", "auto|cpu|cuda[:N]", "Default: CUDA when present.")] = None
+    device: Annotated[str | None, option("--device", "auto|cpu|cuda[:N]|mps", "Default: a GPU if one works.")] = None
     precision: Annotated[str | None, option("--precision", "auto|fp32|bf16|fp16", "Of the networks.")] = None
     devices: Annotated[int, typer.Option("--devices", metavar="N", min=1, max=64, help="Local processes.")] = 1
     json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
@@ -145,3 +145,4 @@ def _spread_over_devices(name: str, count: int, possible: bool) -> None:
     elif count > 1:
         raise typer.Exit(launch(count, sys.argv[1:]))
     tune_threads()
+    os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")  # what Apple's GPU lacks then runs on the CPU

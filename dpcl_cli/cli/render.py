@@ -184,7 +184,8 @@ def settings(listing: Document) -> None:
 def checked(result: Document) -> None:
     machine = result["machine"]
     build = f"for CUDA {machine['cuda']}" if machine["cuda"] else "without CUDA"
-    print(f"torch {machine['torch']}, built {build}; NVIDIA driver {machine['driver'] or 'not found'}.")
+    driver = f"; NVIDIA driver {machine['driver'] or 'not found'}" if machine["cuda"] or machine["driver"] else ""
+    print(f"torch {machine['torch']}, built {build}{driver}.")
     rows = ([entry["name"], "ok" if entry["ok"] else "FAILED", entry["detail"]] for entry in result["checks"])
     _table(["check", "", f"with {result['recipe']}"], [rows], numbers=False)
     if result["ok"]:

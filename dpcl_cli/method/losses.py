@@ -39,13 +39,19 @@ def instance_to_class(instances: Tensor, valid: Tensor, prototypes: Prototypes, 
     cosines = F.normalize(prototypes.vectors, dim=1) @ z.T
     distances = (2 - 2 * cosines).clamp_min(1e-12).sqrt()
     own = distances.view(class_count, class_count, places).diagonal().T
-    violations = (own[:, :, None] + margin - distances[:, None, :]).relu()
 
     other_class = ~torch.eye(class_count, dtype=torch.bool, device=valid.device)
     others = (other_class[:, :, None] & valid).flatten(1)
-    pairs = valid[:, :, None] & others[:, None, :]
-    pair_counts = pairs.sum((1, 2))
-    per_class = (violations * pairs).sum((1, 2)) / pair_counts.clamp_min(1)
+    pair_counts = valid.sum(1) * others.sum(1)
+
+    # The sum of relu(limit − distance) over all pairs counts each limit once for each distance below it, and each
+    # distance once for each limit above it. Sorting finds those counts, without a tensor of all the pairs.
+    limits = own + margin
+    with torch.no_grad():
+        highs, lows = limits.where(valid, EXCLUDED).contiguous(), distances.where(others, -EXCLUDED)
+        below = torch.searchsorted(lows.sort().values, highs)
+        above = places - torch.searchsorted(highs.sort().values, lows, right=True)
+    per_class = ((limits * below).sum(1) - (distances * above).sum(1)) / pair_counts.clamp_min(1)
     return masked_mean(per_class, (valid.sum(1) >= 2) & (pair_counts > 0))
 
 

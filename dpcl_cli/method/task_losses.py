@@ -66,7 +66,7 @@ def task_losses(
     ]
     log_probabilities = torch.cat([own for own, _ in summaries])
 
-    weights = F.pad(class_weights, (0, 1)).take(labels.clamp_max(class_count))
+    weights = F.pad(class_weights, (0, 1)).index_select(0, labels.clamp_max(class_count).flatten()).view_as(labels)
     terms = {"ce": -(weights * log_probabilities).sum() / weights.sum().clamp_min(1e-12)}
     if with_dice:
         predicted = sum(totals for _, totals in summaries)

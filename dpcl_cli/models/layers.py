@@ -61,8 +61,8 @@ class FewOutputConv(ReflectingConv):
 def resize(x: Tensor, size: tuple[int, ...], align_corners: bool) -> Tensor:
     if not torch.compiler.is_exporting() and x.shape[2:] == tuple(size):
         return x
-    # CUDA's backward pass adds up in the tensor's own type, so there autocast is right to raise it.
-    with nullcontext() if x.is_cuda and x.requires_grad else _own_precision(x):
+    # A GPU's backward pass adds up in the tensor's own type, so there autocast is right to raise it.
+    with nullcontext() if not x.is_cpu and x.requires_grad else _own_precision(x):
         return F.interpolate(x, size, mode="bilinear", align_corners=align_corners)
 
 
@@ -89,7 +89,7 @@ def how_many_fit(values_each: int, device: torch.device) -> int:
 
 def _own_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Autocast would pad and resample in float32, and copy the tensor there and back."""
-    mixed = x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type)
+    mixed = x.device.type in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(x.device.type)
     return torch.autocast(x.device.type, enabled=False) if mixed else nullcontext()
 
 

@@ -26,17 +26,22 @@ def look_up(name: str) -> tuple[Blueprint, int | None]:
     else:
         config, options = timm.models.get_pretrained_cfg(name).to_dict(), {}
     config = timm.models.get_pretrained_cfg(name).to_dict() | config
-    fixed_size = config["input_size"][-1] if config["fixed_input_size"] else None
-    return Blueprint(name, [*config["mean"]], [*config["std"]], options), fixed_size
+    return Blueprint(name, [*config["mean"]], [*config["std"]], options), _fixed_size(config, options)
+
+
+def _fixed_size(config: dict[str, Any], options: dict[str, Any]) -> int | None:
+    """The options that a model was saved with overrule its description, which is often its architecture's."""
+    is_free = options.get("dynamic_img_size") or options.get("use_naflex") or options.get("strict_img_size") is False
+    if is_free or not config["fixed_input_size"]:
+        return None
+    size = options.get("img_size") or config["input_size"]
+    return size if isinstance(size, int) else size[-1]
 
 
 def _read_folder(folder: str) -> tuple[dict[str, Any], str, dict[str, Any]]:
     """What `load_model_config_from_hf` gives for the hub."""
-    # timm corrects older files, but also fills their gaps with defaults that are not the architecture's.
-    corrected = timm.models.resolve_model_input_args(f"local-dir:{folder}")["pretrained_cfg"]
     file = json.loads(Path(folder, "config.json").read_bytes())
-    config = {key: value for key, value in corrected.items() if key in file.get("pretrained_cfg", file)}
-    return config, file["architecture"], file.get("model_args", {})
+    return file.get("pretrained_cfg", file), file["architecture"], file.get("model_args", {})
 
 
 def find_blueprint(bare: Blueprint, fixed_size: int | None, crop_size: int, dilated: bool) -> Blueprint:

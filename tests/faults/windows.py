@@ -12,7 +12,7 @@ from types import SimpleNamespace
 PEAK_BYTES = 1_234_000_000
 POSIX_ONLY = {
     signal: ("SIGKILL", "SIGUSR1", "SIGHUP", "SIGALRM", "SIGPIPE", "pthread_kill"),
-    os: ("sched_getaffinity", "fork", "killpg", "setsid", "O_DIRECTORY", "O_NONBLOCK", "link", "symlink"),
+    os: ("sched_getaffinity", "fork", "killpg", "setsid", "symlink"),
 }
 
 

@@ -9,6 +9,7 @@ from dpcl_cli.data.sampling.instances import rank_instances
 from dpcl_cli.method import pixel_to_pixel as blocked
 from dpcl_cli.method import task_losses as task
 from dpcl_cli.method.fusion import fused_probabilities
+from dpcl_cli.method.losses import instance_to_class
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.pixel_sampling import sample_pixels
 from dpcl_cli.method.prototypes import Prototypes, update_prototypes
@@ -59,6 +60,30 @@ def test_all_four_losses_equal_the_plain_loops(seed):
     torch.testing.assert_close(updated.vectors, expected_vectors)
     totals = weighted_sum(ours, settings), plain.total(expected)
     torch.testing.assert_close(*(torch.autograd.grad(total, z)[0] for total in totals))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_triplet_loss_and_its_gradient_are_those_of_every_pair(seed):
+    torch.manual_seed(seed)
+    instances, valid, vectors = torch.randn(K, 7, D, requires_grad=True), torch.rand(K, 7) < 0.4, torch.randn(K, D)
+    distances = torch.cdist(F.normalize(vectors), F.normalize(instances[valid]))
+    owners = valid.nonzero()[:, 0]
+    by_class = [(row[owners == k, None] + 0.2 - row[owners != k]).relu() for k, row in enumerate(distances)]
+    expected = torch.stack([pairs.mean() for pairs in by_class if len(pairs) >= 2]).mean()
+    found = instance_to_class(instances, valid, mature(vectors), 0.2)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(loss, instances)[0] for loss in (found, expected)))
+
+
+def test_the_triplet_losses_memory_grows_in_step_with_the_batch():
+    def kept_bytes(places):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.nbytes), lambda _: None):
+            instances = torch.randn(K, places, D, requires_grad=True)
+            instance_to_class(instances, torch.ones(K, places, dtype=torch.bool), mature(torch.randn(K, D)), 0.2)
+        return sum(sizes)
+
+    assert kept_bytes(80) <= 2 * kept_bytes(40)
 
 
 def test_infonce_classifies_each_instance_by_the_prototypes():

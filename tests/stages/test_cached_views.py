@@ -2,6 +2,8 @@
 
 import shutil
 import signal
+import threading
+from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -17,9 +19,10 @@ from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.data.sampling.samples import SegmenterSamples
 from dpcl_cli.data.sampling.views import Views, ViewSamples
 from dpcl_cli.engine.training import loop, step_cost
-from dpcl_cli.engine.training.feature_cache import FeatureCache
+from dpcl_cli.engine.training.feature_cache import FeatureCache, FrozenBlocks
 from dpcl_cli.engine.weights.networks import build_segmenter, build_trunk
 from dpcl_cli.models.transformer import Transformer
+from dpcl_cli.parallel import prefetch
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages import export, train_seg
@@ -228,3 +231,18 @@ def test_autos_cache_gives_way_to_the_users_settings(prepared, backbone, monkeyp
     prepared("train-seg", "--set", "seg.crop.size=30")
     prepared(*auto, "--steps", 2, "--set", "runtime.cache_gb=0")
     assert not computed
+
+
+def test_only_the_trainings_own_thread_uses_apples_gpu(prepared, backbone):
+    def upload(pixels):
+        threads.add(threading.current_thread())
+        return torch.from_numpy(pixels)
+
+    threads, settings = set(), Seg(backbone=backbone, decoder="light", frozen_stages=2, crop={"size": 28})
+    network = build_segmenter(build_trunk(settings, False), settings, 3, False).eval()
+    views = Views(SegmenterSamples(open_dataset(Run(prepared.run), "town"), settings, 0, [0]), 14, 64)
+    gpu = SimpleNamespace(device=torch.device("mps"), precision="fp32", autocast=nullcontext, upload=upload)
+    cache = FeatureCache([prepared.run / "cache"], 0, FrozenBlocks(network, 2), views, SimpleNamespace(compute=gpu))
+    (by_a_worker,) = prefetch(cache, [0], workers=1)
+    np.testing.assert_allclose(by_a_worker, cache(0), atol=0.01)
+    assert threads == {threading.current_thread()}

@@ -24,6 +24,8 @@ def write_clip(name, frames=FRAMES, rate=10, codec="libx264", form="yuv420p", tu
     ) as container:
         stream = container.add_stream(codec, rate, height=frames[0].shape[0], width=frames[0].shape[1], pix_fmt=form)
         if turn:
+            if not hasattr(type(stream), "set_display_rotation"):
+                pytest.skip("this PyAV cannot write a rotation")
             stream.set_display_rotation(turn[0], hflip=turn[1])
         for number, pixels in enumerate(frames):
             frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
@@ -34,8 +36,11 @@ def write_clip(name, frames=FRAMES, rate=10, codec="libx264", form="yuv420p", tu
 
 
 def frames_of(name):
+    """An older PyAV heeds the file's colour matrix only if it is asked for another."""
     with av.open(name) as container:
-        return [(frame.time, frame.to_ndarray(format="rgb24")) for frame in container.decode(video=0)]
+        return [
+            (frame.time, frame.to_ndarray(format="rgb24", dst_colorspace="FCC")) for frame in container.decode(video=0)
+        ]
 
 
 def test_a_video_in_a_folder_gets_an_overlay_that_browsers_play(trained):
@@ -64,6 +69,22 @@ def test_every_nth_frame_keeps_its_own_time_and_number(trained):
     (video,) = trained("predict", "drive.mp4", "--every", 4, "--frame-labels")["videos"]
     assert [time for time, _ in frames_of(video["overlay"])] == pytest.approx([0, 0.7, 2])
     assert sorted(int(file.name[:6]) for file in Path(video["output"]).iterdir()) == [0, 4, 8]
+
+
+@pytest.mark.parametrize(("color_range", "offset", "spans"), [(1, 16, (219, 224)), (2, 0, (255, 255))])
+@pytest.mark.parametrize(("matrix", "red", "blue"), [(1, 0.2126, 0.0722), (6, 0.299, 0.114)], ids=["709", "601"])
+def test_colors_follow_the_files_matrix_and_range(tmp_path, matrix, red, blue, color_range, offset, spans):
+    color = np.array([200, 40, 60])
+    luma = color @ [red, 1 - red - blue, blue]
+    chromas = [128 + (color[index] - luma) / (2 - 2 * share) * spans[1] / 255 for index, share in ((2, blue), (0, red))]
+    planes = np.repeat(np.round([offset + luma * spans[0] / 255, *chromas]), [1024, 256, 256]).astype(np.uint8)
+    with av.open(str(file := tmp_path / "flat.mkv"), "w") as container:
+        stream = container.add_stream("ffv1", 10, height=32, width=32, pix_fmt="yuv420p")
+        stream.codec_context.colorspace, stream.codec_context.color_range = matrix, color_range
+        container.mux([*stream.encode(av.VideoFrame.from_ndarray(planes.reshape(48, 32), "yuv420p")), *stream.encode()])
+    with read_video(file) as video:
+        (frame,) = video.frames(1)
+    assert np.abs(frame.pixels - color).max() <= 3
 
 
 @pytest.mark.parametrize("mirrored", [False, True])

@@ -21,7 +21,7 @@ from dpcl_cli.runs.files import atomic_path
 MAX_SIDE = 8192
 DEFAULT_RATE = Fraction(25)
 MAX_GAP_SECONDS = 10
-BT709, LIMITED_RANGE, TS_DISCONT = 1, 1, 0x200  # FFmpeg's
+BT709, FCC, LIMITED_RANGE, FULL_RANGE, TS_DISCONT = 1, 4, 1, 2, 0x200  # FFmpeg's
 OTHER_CURVES = {8: "linear", 9: "logarithmic", 10: "logarithmic", 17: "digital cinema"}  # by FFmpeg's transfer codes
 # EXIF orientations, by which of the display matrix's two large entries are negative.
 _UPRIGHT = {(False, False): 1, (True, False): 2, (True, True): 3, (False, True): 4}
@@ -93,10 +93,12 @@ class Video:
             yield f"Warning: {path} has transparency, which is ignored, so hidden pixels are segmented too."
 
     def _to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
+        # Before version 17, PyAV heeds a frame's matrix and range only if the target's differ. RGB has no matrix.
+        colors: Any = {"src_color_range": frame.color_range, "dst_color_range": FULL_RANGE, "dst_colorspace": FCC}
         try:
             if self._tags.needs_converting:
-                return to_bt709(frame.to_ndarray(format="rgb48le"), self._tags)
-            return np.ascontiguousarray(frame.to_ndarray(format="rgb24"))
+                return to_bt709(frame.to_ndarray(format="rgb48le", **colors), self._tags)
+            return np.ascontiguousarray(frame.to_ndarray(format="rgb24", **colors))
         except av.FFmpegError:
             raise UnusableFile(self.path, "its colours cannot be read as RGB", "Convert it to BT.709.") from None
 

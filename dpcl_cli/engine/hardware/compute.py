@@ -1,11 +1,12 @@
 """The device and the precision, and moving images to and from them."""
 
+import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from dpcl_cli.cores import own_cores
 from dpcl_cli.engine.hardware.cpu_faults import SoundCpuKernels
 from dpcl_cli.engine.hardware.cpu_kernels import FastCpuKernels
 from dpcl_cli.engine.hardware.gpus import is_cuda_usable, why_unsupported, why_unusable
+from dpcl_cli.engine.hardware.mps_faults import SoundMpsKernels
+from dpcl_cli.engine.hardware.mps_trial import why_mps_disagrees
 from dpcl_cli.engine.hardware.slurm import binds_gpus
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say_once
@@ -39,7 +42,7 @@ class Compute:
             torch.cuda.set_device(device)
         dtype = _fastest_dtype(device) if settings.precision == "auto" else DTYPES[settings.precision]
         # On a CPU the network itself wants the cores.
-        workers = min(max(own_cores() - 1, 1), 8) if device.type == "cuda" else 1
+        workers = min(max(own_cores() - 1, 1), 8) if device.type != "cpu" else 1
         return cls(device, dtype, workers if settings.workers is None else settings.workers, settings.cpu_kernels)
 
     def __str__(self) -> str:
@@ -57,27 +60,30 @@ class Compute:
 
     @property
     def free_gpu_bytes(self) -> int:
+        """0 but on CUDA: Apple's GPU has no memory of its own to fill."""
         return torch.cuda.mem_get_info(self.device)[0] if self.device.type == "cuda" else 0
 
     @property
     def batch_pixels(self) -> int:
         """Frames are predicted together up to this area. A CPU is busy with one."""
-        return 2**22 if self.device.type == "cuda" else 0
+        return {"cuda": 2**22, "mps": 2**20}.get(self.device.type, 0)
 
     @contextmanager
     def autocast(self) -> Iterator[None]:
         """The context for a network's forward pass."""
-        kind = "cuda" if self.device.type == "cuda" else "cpu"
-        eager_on_cpu = self.device.type == "cpu" and not torch.compiler.is_exporting()
-        kernels = FastCpuKernels if self.cpu_kernels else SoundCpuKernels
-        with (
-            torch.autocast(kind, self.dtype, enabled=self.dtype != torch.float32),
-            kernels() if eager_on_cpu else nullcontext(),
-        ):
+        kind = "cpu" if self.device.type == "meta" else self.device.type
+        is_mixed = self.dtype != torch.float32
+        with torch.autocast(kind, self.dtype if is_mixed else None, enabled=is_mixed), self._kernels():
             yield
 
+    def _kernels(self) -> AbstractContextManager[Any]:
+        if self.device.type == "cpu" and not torch.compiler.is_exporting():
+            return FastCpuKernels() if self.cpu_kernels else SoundCpuKernels()
+        return SoundMpsKernels() if self.device.type == "mps" else nullcontext()
+
     def place(self, module: Module) -> Module:
-        return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        layout = torch.contiguous_format if self.device.type == "mps" else torch.channels_last
+        return module.to(self.device, memory_format=layout)  # type: ignore[call-overload]
 
     def place_frozen(self, module: Module) -> Module:
         """For inference: no gradients, and convolution weights cast once and not at every call."""
@@ -89,8 +95,8 @@ class Compute:
     def upload(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(array)
         if self.device.type == "cuda":
-            tensor = tensor.pin_memory()
-        return tensor.to(self.device, non_blocking=True)
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)  # Apple's GPU would go on reading the array after it is freed
 
 
 def to_signed(pixels: Tensor) -> Tensor:
@@ -109,8 +115,12 @@ def _choose_device(name: str, local_rank: int, local_size: int) -> torch.device:
     name = name.strip().lower()
     if name == "cpu":
         return torch.device("cpu")
+    if name == "mps":
+        return _require_mps()
+    if name == "auto" and torch.backends.mps.is_available():
+        return _mps_if_sound()
     if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
-        raise DpclError(f"'{name}' is no device. Choose auto, cpu, cuda or cuda:N.")
+        raise DpclError(f"'{name}' is no device. Choose auto, cpu, cuda, cuda:N or mps.")
     if not (is_usable := is_cuda_usable()):
         cause = why_unusable()
         if name == "auto":
@@ -133,7 +143,30 @@ def _choose_device(name: str, local_rank: int, local_size: int) -> torch.device:
     return torch.device("cuda", first + local_rank)
 
 
+def _require_mps() -> torch.device:
+    if not torch.backends.mps.is_available():
+        raise DpclError("--device mps needs a Mac with Apple silicon, and macOS 14 or later. Use --device auto.")
+    if _is_one_of_several():
+        raise DpclError("Apple's GPU serves only one process. Leave out --devices, or use --device cpu.")
+    return torch.device("mps")
+
+
+def _mps_if_sound() -> torch.device:
+    if _is_one_of_several():
+        return torch.device("cpu")
+    if cause := why_mps_disagrees():
+        say_once(f"Warning: this runs on the CPU. {cause} A newer torch or macOS may mend that.")
+        return torch.device("cpu")
+    return torch.device("mps")
+
+
+def _is_one_of_several() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
 def _fastest_dtype(device: torch.device) -> torch.dtype:
+    if device.type == "mps":  # which is what its trial checks
+        return torch.float32
     if device.type == "cuda":
         major, _ = torch.cuda.get_device_capability(device)
         return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import threading
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 
 from dpcl_cli.data.sampling.views import Views
-from dpcl_cli.engine.hardware.compute import to_signed
+from dpcl_cli.engine.hardware.compute import Compute, to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.progress import progress_bar, say, say_once
@@ -36,6 +37,11 @@ class FrozenBlocks:
         """In float16, as they are stored."""
         return self.trunk.tokens_after(self.network.normalised(image), self.stages).clamp(-HALF_MAX, HALF_MAX).half()
 
+    def cpu_copy(self) -> "FrozenBlocks":
+        copy = deepcopy(self)
+        copy.network.cpu()
+        return copy
+
     def hash(self) -> str:
         digest = hashlib.sha256()
         for tensor in (self.network.input_gain, self.network.input_offset, *self.trunk.weights_until(self.stages[-1])):
@@ -55,15 +61,20 @@ class FeatureCache:
         name = hash_json([LAYOUT, dataset.hash, dataset.depth, shaping, of_network])[:16]
         self.folders = [root / name for root in roots]
         self._one_at_a_time = threading.Lock()  # the data workers share the device with the training
+        # Apple's GPU crashes if a second thread uses it, so there the workers compute on the CPU.
+        self._training_thread = threading.current_thread()
+        self._for_workers = blocks.cpu_copy() if world.compute.device.type == "mps" else None
 
     def __call__(self, number: int) -> np.ndarray:
         stored = self._stored(number)
         return self.compute(self.views.pixels(number)) if stored is None else stored
 
     def compute(self, pixels: np.ndarray) -> np.ndarray:
-        compute = self.world.compute
+        blocks, compute = self.blocks, self.world.compute
+        if self._for_workers and threading.current_thread() is not self._training_thread:
+            blocks, compute = self._for_workers, Compute(torch.device("cpu"))
         with self._one_at_a_time, compute.autocast():
-            return self.blocks.tokens(to_signed(compute.upload(pixels[None])))[0].cpu().numpy()
+            return blocks.tokens(to_signed(compute.upload(pixels[None])))[0].cpu().numpy()
 
     def stored_count(self) -> int:
         """How many views are on disk, from the first without a gap."""

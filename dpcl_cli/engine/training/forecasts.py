@@ -23,7 +23,7 @@ def length_warning(section: str, seconds_per_step: float, left: int, on_gpu: boo
     return (
         f"Warning: at {seconds_per_step:.3g} s a step, train-{section} will take {duration(hours)}. "
         "Ctrl-C saves and stops it. `dpcl run --recipe auto --minutes 30` plans a training for the time that you "
-        f"have. Or lower {section}.steps, or use {'more --devices' if on_gpu else 'a GPU'}."
+        f"have. Or lower {section}.steps, or use {'more or faster GPUs' if on_gpu else 'a GPU'}."
     )
 
 

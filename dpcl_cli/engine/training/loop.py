@@ -123,7 +123,7 @@ class TrainingLoop:
         self.trainer.steps = self.bar.total = self.step + left
 
     def _judge_length(self) -> None:
-        seconds, on_gpu = self.timer.seconds_per_step, self.world.compute.device.type == "cuda"
+        seconds, on_gpu = self.timer.seconds_per_step, self.world.compute.device.type != "cpu"
         if seconds is None and not on_gpu and self.timer.attempt_seconds > SLOW_STEP_SECONDS:
             seconds = self.timer.attempt_seconds  # one such step says enough
         if seconds is not None:
@@ -229,7 +229,9 @@ def memory_cure(section: str, settings: Training, world: World) -> str:
     # Batch norm needs two crops at a time, which on CUDA may be on different devices.
     together = settings.batch_size // passes // (1 if world.compute.device.type == "cuda" else world.size)
     if settings.batch_size % (passes * world.size) == 0 and (section == "ssdp" or together >= 2):
-        cures += [f"add --set {section}.accumulate={passes} to accumulate the batch's gradients", "use more --devices"]
+        cures.append(f"add --set {section}.accumulate={passes} to accumulate the batch's gradients")
+        if world.compute.device.type != "mps":
+            cures.append("use more --devices")
     if precision := world.compute.leaner_precision:
         cures.append(f"use --precision {precision}")
     cure = "; or ".join([*cures, f"lower {section}.batch_size or {size}."])

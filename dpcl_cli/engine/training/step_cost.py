@@ -57,7 +57,7 @@ def measure_step_cost(trainer: Trainer, samples: Callable[[int], Sample], second
     durations: list[float] = []
     with tuned_convolutions():
         # The first steps compile, or try kernels with workspaces that no later one needs.
-        if device.type == "cuda" or trainer.forward is not trainer.replica:
+        if device.type != "cpu" or trainer.forward is not trainer.replica:
             for step in range(2):
                 _timed_step(trainer, loaded, step)
         forget_peak(device)
@@ -81,10 +81,14 @@ def forget_peak(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats(device)
+    elif device.type == "mps":
+        torch.mps.empty_cache()
 
 
 def peak_bytes(device: torch.device) -> int:
     """On a CPU, of the whole process so far."""
     if device.type == "cuda":
         return torch.cuda.max_memory_reserved(device)
+    if device.type == "mps":  # it records no peak, but keeps what was freed for reuse
+        return torch.mps.driver_allocated_memory()
     return peak_memory_bytes()

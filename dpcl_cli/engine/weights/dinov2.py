@@ -47,18 +47,19 @@ def fetch(name: str) -> Path:
 
 def converted_tensors(file: Path) -> dict[str, Tensor]:
     """Under timm's names, if it is a file of transformers. There are none in any other, which timm reads itself."""
-    tensors = _tensors_if_any(file)
-    if any(name.endswith("embeddings.register_tokens") for name in tensors):  # all its other tensors would fit
+    names = _shapes_if_any(file)
+    if any(name.endswith("embeddings.register_tokens") for name in names):  # all its other tensors would fit
         raise DpclError(
             f"{file} is a DINOv2 with registers, which loads only from timm's copy. "
             "Use that, as with --backbone timm:vit_small_patch14_reg4_dinov2, or a DINOv2 without registers."
         )
-    return _with_timm_names(tensors) if any(name.endswith("layer_scale1.lambda1") for name in tensors) else {}
+    is_of_transformers = any(name.endswith("layer_scale1.lambda1") for name in names)
+    return _with_timm_names(tensors_in(read_foreign(file))) if is_of_transformers else {}
 
 
 def name_of(file: Path) -> str | None:
     """The published model that a file is a copy of, under the names of either library."""
-    tensors = _with_timm_names(_tensors_if_any(file))
+    tensors = _with_timm_names(_shapes_if_any(file))
     if "blocks.0.ls1.gamma" not in tensors or "patch_embed.proj.weight" not in tensors:
         return None
     if tensors.keys() & {"embeddings.register_tokens", "register_tokens", "reg_token"}:
@@ -67,9 +68,9 @@ def name_of(file: Path) -> str | None:
     return dict(zip(WIDTHS, DINOV2_BACKBONES, strict=True)).get(width) if patch == PATCH else None
 
 
-def _tensors_if_any(file: Path) -> dict[str, Tensor]:
+def _shapes_if_any(file: Path) -> dict[str, Tensor]:
     try:
-        return tensors_in(read_foreign(file))
+        return tensors_in(read_foreign(file, shapes_only=True))
     except DpclError:
         return {}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from safetensors import safe_open
 from torch import Tensor, nn
 
 from dpcl_cli.engine.weights.checkpoints import read_tensors
@@ -22,20 +23,27 @@ _HARMLESS: list[Any] = [
 ]
 
 
-def read_foreign(file: Path) -> Any:
+def read_foreign(file: Path, shapes_only: bool = False) -> Any:
+    """With `shapes_only`, the tensors are on the `meta` device, and their values are not read."""
     if not file.is_file():
         raise DpclError(f"There is no file {file}. Check the path.")
     refuse_tar(file)
     try:
         if _is_safetensors(file):
-            return read_tensors(file)
+            return _shapes_in_header(file) if shapes_only else read_tensors(file)
         with torch.serialization.safe_globals(_HARMLESS):
-            return torch.load(file, "cpu", weights_only=True)
+            return torch.load(file, "meta" if shapes_only else "cpu", weights_only=True)
     except pickle.UnpicklingError:
         reason = "is no checkpoint, or holds objects besides tensors, and loading those could run code"
         raise DpclError(f"{file} {reason}. Use a file with only a state dict in it.") from None
     except Exception:  # a damaged file fails in any number of ways
         raise DpclError(f"{file} is damaged, or is no PyTorch or safetensors file. Fetch it again.") from None
+
+
+def _shapes_in_header(file: Path) -> dict[str, Tensor]:
+    with safe_open(file, "pt") as content:
+        names = content.keys()
+        return {name: torch.empty(content.get_slice(name).get_shape(), device="meta") for name in names}
 
 
 def _is_safetensors(file: Path) -> bool:

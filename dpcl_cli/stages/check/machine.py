@@ -11,6 +11,7 @@ from torch import nn
 
 from dpcl_cli.cores import own_cores
 from dpcl_cli.engine.hardware.gpus import driver_version, why_unusable
+from dpcl_cli.engine.hardware.mps_trial import why_mps_disagrees
 from dpcl_cli.engine.hardware.peers import deadline
 from dpcl_cli.engine.weights.networks import build_projector
 from dpcl_cli.errors import NCCL_CURE, DpclError
@@ -29,9 +30,13 @@ def software() -> dict[str, Any]:
 
 def describe_device(context: Context) -> str:
     compute = context.world.compute
-    if compute.device.type != "cuda":
-        if context.settings.runtime.device.strip().lower() == "auto" and (cause := why_unusable()):
+    if context.settings.runtime.device.strip().lower() != "cpu" and compute.device.type != "cuda":
+        cause = why_mps_disagrees() if torch.backends.mps.is_available() else why_unusable()
+        if cause:
             raise DpclError(f"The GPU cannot be used. {cause} To check the CPU, add --device cpu.")
+    if compute.device.type == "mps":
+        return f"{compute}: Apple's GPU, which may use {torch.mps.recommended_max_memory() / 1e9:.1f} GB."
+    if compute.device.type != "cuda":
         return f"{compute}, with {torch.get_num_threads()} threads."
     gpu = torch.cuda.get_device_properties(compute.device)
     free, total = (size / 1e9 for size in torch.cuda.mem_get_info(compute.device))

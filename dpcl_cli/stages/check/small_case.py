@@ -59,7 +59,7 @@ def _judge(context: Context, sources: Sources, compute: Compute, expected: dict[
     for name, difference in differences.items():
         if not difference <= TOLERANCES[name.split()[-1]] * (FLOAT32_SHARE if is_float32 else 1):
             found = f"is {difference:.0%} off" if math.isfinite(difference) else "is not finite"
-            cure = "Install another build of torch" if is_float32 else "Use --precision fp32"
+            cure = "Install another build of torch, or use --device cpu" if is_float32 else "Use --precision fp32"
             raise DpclError(f"On {compute}, the {name} {found}, against float32 on the CPU. {cure}.")
     listed = ", ".join(f"{name} {value:.1%}" for name, value in differences.items())
     return f"{compute} is off from float32 on the CPU by: {listed}."

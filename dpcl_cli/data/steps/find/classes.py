@@ -1,6 +1,5 @@
 """The dataset's classes: from the export's legend, from class lists near its labels, and from the user."""
 
-import shlex
 from dataclasses import replace
 
 from dpcl_cli.data.annotations.class_lists import find_class_list
@@ -21,6 +20,7 @@ from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.errors import DpclError, first_few, suggest
+from dpcl_cli.system import shell_line
 
 
 def with_classes(export: Export, findings: Findings) -> Export:
@@ -130,7 +130,7 @@ def _ignored(export: Export) -> list[str]:
         if is_unlabelled(name) and name in listed:
             cure = f"--classes '{','.join([*own[:24], name])}'"
         elif name in listed and description.named_classes:
-            cure = f"--classes {shlex.quote(','.join([*description.named_classes, 'other']))} {_renaming(name)}"
+            cure = f"--classes {shell_line([','.join([*description.named_classes, 'other'])])} {_renaming(name)}"
         else:
             cure = _renaming(name)
         notes.append(f"What is '{name}' is ignored. To learn it as a class: {cure}")
@@ -138,4 +138,4 @@ def _ignored(export: Export) -> list[str]:
 
 
 def _renaming(name: str) -> str:
-    return f"--rename {shlex.quote(f'{name}=other')}"
+    return shell_line(["--rename", f"{name}=other"])
