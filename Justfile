@@ -44,6 +44,10 @@ bench *arguments: setup
 scores path *arguments: setup
     "{{ bin }}/python" -m benchmarks.scores "$@"
 
+# What five labelled frames of a target add, from the datasets in PATH; see --help for the options
+new-camera path *arguments: setup
+    "{{ bin }}/python" -m benchmarks.new_camera "$@"
+
 # The three Lite0 recipes on the datasets in PATH; see --help for the options
 streets path *arguments: setup
     "{{ bin }}/python" -m benchmarks.streets "$@"

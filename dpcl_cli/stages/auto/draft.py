@@ -10,7 +10,8 @@ from dpcl_cli.stages.training.trials import Trunks
 
 MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
-    "# Planned by `dpcl --recipe auto`. Edit it, and repeat the command; an edited training takes its steps as stated."
+    "# Planned by `dpcl run --recipe auto`. You can edit this file, and then repeat the command.\n"
+    "# An edited training runs for the number of steps that is stated here, and has no time limit."
 )
 
 
