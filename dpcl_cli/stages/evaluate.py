@@ -14,6 +14,7 @@ from dpcl_cli.stages.scoring import SCORING_KEYS
 from dpcl_cli.stages.scoring.paper_scores import published_scores
 from dpcl_cli.stages.scoring.target_tally import Tally, tally_target
 from dpcl_cli.stages.versions.producing import Outcome, produce
+from dpcl_cli.textfiles import spreadsheet_text
 
 NOT_IN_SYNTHIA_16 = ("terrain", "truck", "train")
 
@@ -69,6 +70,8 @@ def _describe(selection: Selection, tally: Tally) -> dict[str, Any]:
                 "image": frames[index].image,
                 "reason": reason,
                 "accuracy": tally.accuracies[index],
+                "confidence": tally.confidences[index],
+                "least_sure": index in tally.least_sure(),
                 "picture": f"samples/{dataset.name}/{index}.png",
             }
             for index, reason in tally.pictured(len(frames)).items()
@@ -82,14 +85,11 @@ def _describe(selection: Selection, tally: Tally) -> dict[str, Any]:
 
 
 def _as_csv(results: dict[str, Any]) -> str:
-    def as_text(name: str) -> str:
-        return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name  # or a spreadsheet runs it
-
     targets, text = results["targets"].values(), io.StringIO()
     csv.writer(text).writerows(
         [
-            ["class", *map(as_text, results["targets"])],
-            *([as_text(name), *(scores["iou"][name] for scores in targets)] for name in results["classes"]),
+            ["class", *map(spreadsheet_text, results["targets"])],
+            *([spreadsheet_text(name), *(scores["iou"][name] for scores in targets)] for name in results["classes"]),
             ["mIoU", *(scores["miou"] for scores in targets)],
             ["classes in the mean", *(scores["class_count"] for scores in targets)],
             ["images", *(scores["images"] for scores in targets)],

@@ -1,9 +1,8 @@
 """Confidence, areas and their table, and unsure pixels."""
 
 import csv
-import os
-import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +11,10 @@ from PIL import Image
 import dpcl_cli
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.engine.inference.probabilities import Prediction
+from dpcl_cli.engine.inference.scoring import FrameScore
 from dpcl_cli.stages.media.frame_writer import FrameWriter, PredictOptions
 from dpcl_cli.stages.media.table import write_table
+from dpcl_cli.stages.scoring.target_tally import Tally
 from tests.data.miniatures import photo, save
 from tests.stages.test_images import pixels_of
 from tests.stages.test_videos import FRAMES, write_clip
@@ -77,12 +78,30 @@ def test_probabilities_past_the_limit_are_refused(trained, monkeypatch):
         dpcl_cli.open_run(trained.run).model().probabilities(Image.new("RGB", (40, 40)))
 
 
+def test_the_report_shows_the_frames_that_predict_is_least_sure_of(trained, trained_original):
+    images = trained("predict", trained_original.parent / "city/images")["images"]
+    expected = sorted((image["confidence"], Path(image["input"]).name) for image in images)[:3]
+    samples = [each for each in trained("evaluate")["targets"]["city"]["samples"] if each["least_sure"]]
+    assert sorted((each["confidence"], Path(each["image"]).name) for each in samples) == expected
+    page = Path(trained("report")["path"]).read_text(encoding="utf-8")
+    assert page.count("among the least sure") == 3 and f"confidence {expected[0][0]:.2f}" in page
+    assert "missing or damaged" not in page
+
+
+def test_scoring_resumes_from_progress_without_confidences(tmp_path):
+    (tmp_path / "city.json").write_text('{"by_group": {"": [[[1]]]}, "accuracies": [100]}')
+    tally = Tally.load(tmp_path / "city.json").plus(
+        SimpleNamespace(group=None), FrameScore(np.ones((1, 1, 1)), [], 0.9)
+    )
+    assert (tally.confidences, tally.least_sure()) == ((None, 0.9), [1])
+
+
 def entries(*names, confidence=0.5):
     return [{"input": name, "confidence": confidence, "areas": {"=a": 3}} for name in names]
 
 
 def test_a_table_keeps_text_as_text_and_earlier_rows(tmp_path):
-    odd = ["=1+1.png", 'a,"b"\r\né.png', os.fsdecode(b"\xff.png") if sys.platform != "win32" else "\udcff.png"]
+    odd = ["=1+1.png", 'a,"b"\r\né.png', "\udcff.png"]
     write_table(tmp_path, ["=a"], entries("kept.png", "again.png", *odd), create=True)
     again = str(Path("again.png").absolute())
     table = write_table(tmp_path, ["=a"], entries(again, *odd, confidence=1), create=False)

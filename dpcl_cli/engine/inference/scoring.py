@@ -33,6 +33,8 @@ class FrameScore(NamedTuple):
     """One matrix for each variant."""
     panels: list[np.ndarray]
     """Thumbnails, as in PANEL_TITLES, with the first member's projection and the last variant's prediction."""
+    confidence: float
+    """Of that prediction."""
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,13 @@ def score_frames(
         for alike in batches(pairs, lambda pair: (pair[0].shape, pair[1].shape), lambda _: len(pairs)):
             images, truths = zip(*alike, strict=True)
             views = ensemble.project(images, height)
-            by_variant = ensemble.probabilities(views, truths[0].shape, variants)
-            predicted = np.stack([each.argmax().cpu().numpy() for each in by_variant], 1)
-            scores += [_frame_score(target, *parts) for parts in zip(images, views[0], predicted, truths, strict=False)]
+            by_variant = []
+            for probabilities in ensemble.probabilities(views, truths[0].shape, variants):
+                predictions = probabilities.on_host()
+                by_variant.append([each.classes for each in predictions])
+            confidences = [each.mean_confidence for each in predictions]
+            by_frame = zip(images, views[0], np.stack(by_variant, 1), truths, confidences, strict=False)
+            scores += [_frame_score(target, *parts) for parts in by_frame]
         return scores
 
     def size(frame: Frame) -> tuple[int, int]:
@@ -130,11 +136,11 @@ def score_frames(
 
 
 def _frame_score(
-    target: Target, pixels: np.ndarray, view: Tensor, predicted: np.ndarray, truth: np.ndarray
+    target: Target, pixels: np.ndarray, view: Tensor, predicted: np.ndarray, truth: np.ndarray, confidence: float
 ) -> FrameScore:
     confusions = [confusion_matrix(truth, target.in_own_terms(classes), len(target.classes)) for classes in predicted]
     width = min(THUMBNAIL_WIDTH, truth.shape[1])
     size = (max(round(width * truth.shape[0] / truth.shape[1]), 1), width)
     projection = to_pixels(F.interpolate(view[None], size, mode="bilinear", antialias=True))[0]
     maps = [colorize(resize_label(label, size), target.palette) for label in (predicted[-1], truth)]
-    return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps])
+    return FrameScore(np.stack(confusions), [resize_image(pixels, size), projection, *maps], confidence)

@@ -12,6 +12,7 @@ from dpcl_cli.stages.media.image_jobs import ImageJob, eval_height_finder, is_vi
 class LoadedModel:
     def __init__(self, trained: TrainedEnsemble) -> None:
         self.ensemble, self.depth, self.tta = trained.load(), trained.depth, trained.context.settings.tta
+        self.classes = trained.classes
         self._eval_height = eval_height_finder(trained.context.run)
 
     def batch_size(self, job: ImageJob, size: tuple[int, ...]) -> int:

@@ -11,11 +11,11 @@ from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.pictures import write_picture
 from dpcl_cli.data.files.videos import VideoFrame, read_video
 from dpcl_cli.engine.inference.probabilities import Prediction
-from dpcl_cli.engine.inference.selection import Sketch, most_useful, sketch
 from dpcl_cli.progress import say
 from dpcl_cli.stages.media.frame_writer import PredictOptions
 from dpcl_cli.stages.media.image_jobs import ImageJob, ResultNames, Writer, is_video, process_jobs, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
+from dpcl_cli.stages.media.selection import Sketch, most_useful, sketch
 from dpcl_cli.stages.media.video_jobs import process_video
 
 
@@ -33,8 +33,8 @@ def pick_frames(
     candidates = _survey(jobs, model, options.every, failed)
     if len(candidates) < count:
         say(f"--pick asks for {count:,} frames, and there are only {len(candidates):,}.")
-    footage = [None if each.frame is None else each.job.input for each in candidates]
-    chosen = [candidates[index] for index in sorted(most_useful([each.sketch for each in candidates], footage, count))]
+    videos = [None if each.frame is None else each.job.input for each in candidates]
+    chosen = [candidates[index] for index in sorted(most_useful([each.sketch for each in candidates], videos, count))]
     picked = [each.job for each in chosen if each.frame is None]
     names = ResultNames(path for job in jobs for path in (job.input, *job.outputs.values()))
     for job, frames in groupby((each for each in chosen if each.frame is not None), lambda each: each.job):
@@ -51,7 +51,7 @@ def _survey(jobs: list[ImageJob], model: LoadedModel, every: int, failed: list[d
     candidates: list[Candidate] = []
 
     def note(job: ImageJob, number: int | None, pixels: np.ndarray, prediction: Prediction) -> None:
-        candidates.append(Candidate(job, number, sketch(pixels, prediction)))
+        candidates.append(Candidate(job, number, sketch(pixels, prediction, len(model.classes))))
 
     def of_images(batch: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         frames = zip(batch, images, model.predict(batch[0], images), strict=True)

@@ -1,5 +1,6 @@
 """Scoring one target for a version: its confusion matrices, saved as it goes, and pictures of telling frames."""
 
+import heapq
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,7 @@ from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.versions import CHECKPOINTS
 
 SAVE_SECONDS = 5
-TYPICAL_FRAMES, WORST_FRAMES = 2, 3
+TYPICAL_FRAMES, WORST_FRAMES, LEAST_SURE_FRAMES = 2, 3, 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Tally:
     """Variants × K × K for each group of frames; "" holds those of no group."""
     accuracies: tuple[float, ...]
     """Percent of labelled pixels right, for each frame so far."""
+    confidences: tuple[float | None, ...]
+    """None for a frame that an earlier release scored."""
 
     @property
     def confusions(self) -> np.ndarray:
@@ -39,29 +42,34 @@ class Tally:
         group, last = frame.group or "", score.confusions[-1]
         accuracy = 100 * float(last.trace() / last.sum()) if last.any() else 100.0
         by_group = {**self.by_group, group: self.by_group.get(group, 0) + score.confusions}
-        return Tally(by_group, (*self.accuracies, accuracy))
+        return Tally(by_group, (*self.accuracies, accuracy), (*self.confidences, score.confidence))
+
+    def least_sure(self) -> list[int]:
+        known = ((confidence, index) for index, confidence in enumerate(self.confidences) if confidence is not None)
+        return [index for _, index in heapq.nsmallest(LEAST_SURE_FRAMES, known)]
 
     def pictured(self, frame_count: int) -> dict[int, str]:
         """The frames to show, and why."""
         worst = np.argsort(self.accuracies, kind="stable")[:WORST_FRAMES].tolist()
         typical = [turn * frame_count // TYPICAL_FRAMES for turn in range(TYPICAL_FRAMES)]
-        return dict.fromkeys(typical, "sample") | dict.fromkeys(worst, "worst")
+        return dict.fromkeys([*typical, *self.least_sure()], "sample") | dict.fromkeys(worst, "worst")
 
     def save(self, path: Path) -> None:
         by_group = {group: confusions.tolist() for group, confusions in self.by_group.items()}
-        write_json(path, {"by_group": by_group, "accuracies": self.accuracies})
+        write_json(path, {"by_group": by_group, "accuracies": self.accuracies, "confidences": self.confidences})
 
     @classmethod
     def load(cls, path: Path) -> "Tally":
         try:
             saved = read_json(path)
             by_group = {group: np.array(confusions, np.int64) for group, confusions in saved["by_group"].items()}
-            return cls(by_group, tuple(saved["accuracies"]))
+            accuracies = tuple(saved["accuracies"])
+            return cls(by_group, accuracies, tuple(saved.get("confidences", [None] * len(accuracies))))
         except FileNotFoundError:
             pass
         except (ValueError, KeyError, TypeError):
             say(f"{path} is damaged, so that target is scored from its first frame.")
-        return cls({}, ())
+        return cls({}, (), ())
 
 
 def tally_target(
