@@ -25,7 +25,7 @@ from dpcl_cli.errors import DpclError, device_fault
 from dpcl_cli.progress import say_once
 from tests.conftest import TINY
 from tests.data.miniatures import write_folder
-from tests.engine.builders import SEG, predictor, sample, seg_trainer, segmenter
+from tests.engine.builders import SEG, classify, predictor, sample, seg_trainer, segmenter
 
 META = Compute(torch.device("meta"))
 LIGHT = {"backbone": "timm:test_vit", "decoder": "light", "frozen_stages": 4, "adapter_rank": 2, "dice_weight": 1}
@@ -80,7 +80,7 @@ def test_training_and_prediction_need_no_double_and_no_missing_kernel(design):
     with Unsupported() as watch:
         projecting.step(batch, 0)
         segmenting.step(batch, 0)
-        next(model.classify(model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()]))
+        next(classify(model, model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()]))
     assert watch.found == set()
 
 
