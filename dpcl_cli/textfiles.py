@@ -5,6 +5,7 @@ import json
 import re
 from pathlib import Path
 from typing import Any, ClassVar
+from xml.etree import ElementTree
 
 import yaml
 
@@ -67,6 +68,16 @@ def read_json_file(path: Path, max_bytes: int) -> Any:
         return json.loads(text.lstrip("\ufeff").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:
         raise DpclError(f"{path} is not valid JSON ({str(error)[:100]}). Export it again.") from None
+
+
+def read_xml_file(path: Path, max_bytes: int) -> ElementTree.Element:
+    """Editors change a file's encoding and leave its declaration, so that counts only for a code page."""
+    text = _decoded(path, max_bytes).lstrip("\ufeff \t\r\n").rstrip("\x1a")
+    try:
+        has_code_page = not text.isascii() and _UNDECODED.search(text)
+        return ElementTree.fromstring(text.encode(errors="surrogateescape") if has_code_page else text)
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise DpclError(f"{path} is not valid XML ({str(error)[:100]}). Export it again, as UTF-8.") from None
 
 
 def text_at_ends(path: Path, length: int = 2**16) -> str:

@@ -6,9 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from dpcl_cli.progress import duration
+from dpcl_cli.system import shell_line
 
 Document = dict[str, Any]
 LISTED_IMAGES = 20
+CORRECTING = {
+    "labelme": "To correct them, open the folder DIR in LabelMe.",
+    "coco": "Correct them in a tool that imports COCO, and unpack its export over DIR.",
+    "cvat": "In CVAT, create a task from DIR/images with the labels in labels.json, and upload annotations.xml. "
+    "Correct them, and unpack CVAT's export over DIR.",
+    "masks": "To correct them, paint over the masks in DIR/SegmentationClass with the colours in labelmap.txt.",
+}
 
 
 def _table(header: Sequence[str], sections: Iterable[Iterable[Sequence[str]]], numbers: bool = True) -> None:
@@ -137,7 +145,8 @@ def images(results: Document) -> None:
     for image in results["images"][:LISTED_IMAGES]:
         remark = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
         remark += f" (confidence {image['confidence']:.2f})" if "confidence" in image else ""
-        print(f"{image['input']} → {image['output']}, {image.get('overlay') or image['comparison']}{remark}")
+        picture = image.get("overlay") or image.get("comparison") or image["image"]
+        print(f"{image['input']} → {image['output']}, {picture}{remark}")
     if (more := len(results["images"]) - LISTED_IMAGES) > 0:
         print(f"… and {more:,} more; --json lists them all.")
     for video in results.get("videos", ()):
@@ -145,6 +154,9 @@ def images(results: Document) -> None:
         print(f"{video['input']} → {outputs} (frames: {video['frames']:,}, confidence {video['confidence']:.2f})")
     if "table" in results:
         print(f"Confidence and areas: {results['table']}")
+    if drafts := results.get("drafts"):
+        print(f"Wrote {drafts['written']:,} draft(s). {CORRECTING[drafts['format']]}".replace("DIR", drafts["folder"]))
+        print("Then run:", shell_line(["dpcl", "prepare", "folder", drafts["folder"]]))
 
 
 def status(state: Document) -> None:

@@ -4,13 +4,16 @@ import signal
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from dpcl_cli.data.drafts.folder import open_drafts
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.errors import Stopped
 from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.media.draft_jobs import Drafter, describe_drafts, outside
 from dpcl_cli.stages.media.frame_writer import FrameWriter, PredictOptions
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, is_video, list_jobs, process_jobs, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
@@ -23,6 +26,8 @@ from dpcl_cli.stages.model import choose_ensemble
 def predict(
     context: Context, paths: Sequence[Path], seg: str | None, styles: str | None, options: PredictOptions
 ) -> dict[str, Any]:
+    if options.format:
+        return _predict_drafts(context, paths, seg, styles, options, options.format)
     jobs = list_jobs(paths, options.out, options.image_endings, options.video_endings)
     trained = choose_ensemble(context, seg, styles)
     writer, model = FrameWriter(trained.palette, options), LoadedModel(trained)
@@ -35,6 +40,22 @@ def predict(
     table = write_table(options.out, trained.classes, [*images, *videos], create=is_many)
     results = {"seg": trained.name, "class_ids": writer.class_ids, "images": images, "failed": failed, "videos": videos}
     return results | ({"table": str(table)} if table else {})
+
+
+def _predict_drafts(
+    context: Context, paths: Sequence[Path], seg: str | None, styles: str | None, options: PredictOptions, format: str
+) -> dict[str, Any]:
+    failed: list[dict[str, str]] = []
+    with TemporaryDirectory() as scratch:  # for the frames that are picked from videos
+        jobs = outside(options.out, list_jobs(paths, Path(scratch), options.image_endings, options.video_endings))
+        trained = choose_ensemble(context, seg, styles)
+        with open_drafts(options.out, format, trained.palette) as drafts:
+            writer, model = FrameWriter(trained.palette, options), LoadedModel(trained)
+            drafter = Drafter(drafts, model, writer, Path(scratch))
+            drafter.draft(pick_frames(jobs, model, options.pick, options, failed) if options.pick else jobs, failed)
+    table = write_table(options.out, trained.classes, drafter.entries, create=True)
+    results = {"seg": trained.name, "class_ids": writer.class_ids, "images": drafter.entries, "failed": failed}
+    return results | {"videos": [], "drafts": describe_drafts(drafts)} | ({"table": str(table)} if table else {})
 
 
 def _segment_images(

@@ -42,6 +42,8 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
     def work(version: Version) -> Outcome:
         if not sources.is_plain:
             describe_sources(sources)
+        for dataset in sources.datasets:
+            dataset.warn_of_drafts(dataset.splits.get("val", []))
         is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
         network = fresh if is_as_begun else initial_segmenter(context, sources, version.record)
         projection = load_projection(projector, styles, world.compute, context.settings.predict)

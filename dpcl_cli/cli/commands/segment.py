@@ -18,7 +18,10 @@ Height = Annotated[int | None, option("--height", "N", "Resize images to this he
 def predict(
     shared: Shared,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH", help="Images, videos, or folders to search for them.")],
-    out: options.Out = Path("predictions"),
+    out: Annotated[
+        Path | None,
+        option("--out", "DIR", "The folder for the results. Default: predictions, or drafts with --format."),
+    ] = None,
     tta: options.Tta = None,
     seg: options.Segs = None,
     styles: options.Styles = None,
@@ -37,6 +40,9 @@ def predict(
     pick: Annotated[
         int | None, typer.Option("--pick", metavar="N", min=1, help="Write only the N frames most worth labelling.")
     ] = None,
+    format: Annotated[
+        str | None, option("--format", "labelme|coco|cvat|masks", "Write drafts to correct in an annotation tool.")
+    ] = None,
 ) -> None:
     """Segment images and videos: class ids, and an overlay for each."""
     context = shared.context({"tta.mode": tta, "predict.height": height})
@@ -44,13 +50,14 @@ def predict(
     from dpcl_cli.stages.predict import predict
 
     wanted = PredictOptions(
-        out=out,
+        out=out or Path("drafts" if format else "predictions"),
         label_ids=label_ids,
         every=every,
         frame_labels=frame_labels,
         confidence_maps=confidence_maps,
         min_confidence=min_confidence,
         pick=pick,
+        format=format and format.lower(),
     )
     shared.show(predict(context, paths, seg, styles, wanted), render.images)
 

@@ -72,6 +72,8 @@ class Export:
     """It comes from a class list that lay nearby, and is no part of the format."""
     declared_encoding: str | None = None
     """The built-in one that such a list spells out."""
+    declared_names: Sequence[str] = ()
+    """That list's names, for their spelling."""
 
 
 class Evidence(Enum):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.annotations.canvas import Canvas
+from dpcl_cli.data.annotations.draft_record import DraftRecord
 from dpcl_cli.data.annotations.image_search import ImageSearch
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of, split_of
@@ -41,7 +42,7 @@ def find(root: Path, description: Description) -> Export | None:
     reader = _Reader(root, description)
     if not (used := [file for file in files if reader.add(file)]):
         return None
-    if not reader.shapes:
+    if not reader.shapes and not reader.has_drafts:
         content = "boxes or keypoints, and no outlines" if reader.boxes else "no annotations"
         raise DpclError(f"{root / used[0]} holds {content}. Export it again for segmentation.")
     notes = [BOXES_NOTE.format(reader.boxes)] if reader.boxes else []
@@ -73,19 +74,20 @@ class _Reader:
         self.pairs: list[Pair] = []
         self.skipped: dict[str, str] = {}
         self.shapes = self.boxes = 0
+        self.has_drafts = bool(DraftRecord.for_export(root))  # all of whose frames may be empty
 
     def add(self, file: str) -> bool:
         """False if the file is not COCO's after all."""
         document = read_json_file(self.root / file, MAX_BYTES)
         if not isinstance(document, dict) or not {"images", "annotations", "categories"} <= document.keys():
             return False
-        if not document["annotations"]:  # as for a challenge's test images
+        if not document["annotations"] and not self.has_drafts:  # as for a challenge's test images
             self.skipped[file] = "it has no annotation at all, so its images are left out"
             return True
         words = [word for word in re.findall("[a-z]+", Path(file).stem.lower()) if word in SPLIT_NAMES]
         split = split_of(file) or (SPLIT_NAMES[words[0]] if words else None)
         with malformed(self.root / file):
-            if "segments_info" in document["annotations"][0]:
+            if any("segments_info" in first for first in document["annotations"][:1]):
                 raise DpclError(f"{self.root / file} is panoptic, which is not read. Export instances or masks.")
             by_image = defaultdict(list)
             for annotation in document["annotations"]:

@@ -1,7 +1,7 @@
 """A prepared dataset: its frames, and how to read them."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from dpcl_cli.data.files.labels import decode_label
 from dpcl_cli.data.prepared.changes import Change, check_stamps, check_surroundings
 from dpcl_cli.data.prepared.stamps import Stamp
 from dpcl_cli.errors import DpclError, suggest
+from dpcl_cli.progress import say
 from dpcl_cli.runs.run import Run
 from dpcl_cli.system import shell_line
 
@@ -87,6 +88,13 @@ class Dataset:
             f"The dataset {self.name} has no val split to score. "
             "Prepare it again with its val/ folders in place, or hold out a share with --val-share 0.1."
         )
+
+    def warn_of_drafts(self, scored: Sequence[Frame]) -> None:
+        if count := len({frame.image for frame in scored}.intersection(self.summary.get("uncorrected", ()))):
+            say(
+                f"Warning: {count} of the {len(scored)} scored frames of {self.name} are drafts that nobody corrected. "
+                "The score compares the model with predictions, not with the truth. Correct them, and prepare again."
+            )
 
     @property
     def palette(self) -> Palette:

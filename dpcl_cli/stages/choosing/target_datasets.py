@@ -72,8 +72,9 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
     trainings, inputs = [each for member in model.members for each in trainings_of(member.segmenter)], model.inputs
     selections = select_targets(context, model.palette, model.depth, trainings)
-    for target, _ in selections:
+    for target, frames in selections:
         dataset = target.dataset
+        dataset.warn_of_drafts(frames)
         scoring = hash_json([dataset.hash, dataset.scored, dataset.eval_height])
         inputs[f"target:{dataset.name}"] = {**dataset_reference(dataset), "hash": scoring}
     return selections, inputs

@@ -9,9 +9,10 @@ import cv2
 import numpy as np
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, IGNORE, Palette
+from dpcl_cli.data.drafts.folder import STORES
 from dpcl_cli.data.files.pictures import blend, class_areas, legend, overlay, write_label, write_picture
 from dpcl_cli.engine.inference.probabilities import Prediction
-from dpcl_cli.errors import DpclError
+from dpcl_cli.errors import DpclError, suggest
 
 UNLABELLED = "unlabelled"  # `prepare` gives no class this name
 
@@ -27,10 +28,15 @@ class PredictOptions:
     confidence_maps: bool = False
     min_confidence: float = 0
     pick: int | None = None
+    format: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_confidence <= 1:
             raise DpclError(f"--min-confidence is {self.min_confidence:g}. Give a probability from 0 to 1, as in 0.8.")
+        if self.format is not None and self.format not in STORES:
+            raise DpclError(f"Unknown --format '{self.format}'. {suggest(self.format, list(STORES))}")
+        if self.format and (self.label_ids or self.frame_labels):
+            raise DpclError("--format writes its own labels. Leave out --label-ids and --frame-labels.")
 
     @property
     def mask_endings(self) -> dict[str, str]:

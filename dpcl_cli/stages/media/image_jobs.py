@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dpcl_cli.data.annotations.draft_record import DraftRecord
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, find_images, is_junk
 from dpcl_cli.data.files.images import read_image
@@ -71,6 +72,8 @@ def list_jobs(
     """One job per file. Results mirror the inputs' folders under `out`, and replace only earlier results."""
     if out.exists() and not out.is_dir():
         raise DpclError(f"--out {out} is a file. Name a folder.")
+    if DraftRecord.read(out):
+        raise DpclError(f"{out} holds drafts, and other results would be taken for frames. Name another with --out.")
     files: dict[Path, Path] = {}
     for path in paths:
         found = _files_in(path, bool(video_endings)) if path.is_dir() else [path]

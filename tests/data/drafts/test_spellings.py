@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from dpcl_cli.data.classes import CITYSCAPES_CLASSES
 from dpcl_cli.data.prepared.dataset import open_dataset
 from dpcl_cli.stages.prepare import prepare
 from tests.data import exports
@@ -43,3 +44,11 @@ def test_options_and_dataset_yaml_give_spellings_but_the_export_comes_first(run,
     exports.coco(root / "coco", labels)
     respell(root / "coco")
     assert spellings(root / "coco", classes="background,crop,WEED") == {"crop": "CROP"}
+    assert spellings(root / "coco", rename="weed=Thistle") == WRITTEN | {"thistle": "Thistle"}
+
+
+def test_a_list_of_the_cityscapes_classes_gives_spellings(run, root):
+    exports.write_masks(root, exports.random_labels(0, count=2), "images/{name}.png", "labels/{name}.png")
+    exports.text(root / "classes.txt", "\n".join(CITYSCAPES_CLASSES).replace("traffic light", "Traffic_Light"))
+    prepare(run, "folder", root, name="a", workers=0)
+    assert open_dataset(run, "a").palette.spellings == {"traffic light": "Traffic_Light"}

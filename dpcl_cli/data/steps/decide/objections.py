@@ -1,5 +1,6 @@
 """Rules that object to an encoding which fits the labels' values, and yet would misread them."""
 
+from dpcl_cli.data.annotations.draft_record import DraftRecord
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.encodings import COLORS, LABEL_IDS, Encoding, agrees_with_colors, has_color
@@ -106,6 +107,8 @@ def one_drawn_class(facts: Facts, encoding: Encoding) -> Verdict:
 
 
 def _only_class(facts: Facts, encoding: Encoding) -> str | None:
+    if DraftRecord.for_export(facts.export.root):  # a few frames, in which the model may rightly have found nothing
+        return None
     found = facts.tally.classes(encoding)
     return facts.classes[min(found)] if facts.classes != CITYSCAPES_CLASSES and len(found) == 1 else None
 

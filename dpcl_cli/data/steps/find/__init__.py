@@ -5,6 +5,7 @@ from dataclasses import replace
 from dpcl_cli.data.annotations.interface import Export
 from dpcl_cli.data.command import Command, Refusal
 from dpcl_cli.data.description import Description
+from dpcl_cli.data.drafts.returning import with_draft_classes
 from dpcl_cli.data.steps.find.classes import with_classes
 from dpcl_cli.data.steps.find.search import doubts, locate
 from dpcl_cli.data.steps.findings import Findings
@@ -13,7 +14,7 @@ from dpcl_cli.errors import suggest
 
 
 def find(command: Command, findings: Findings) -> Export:
-    export = locate(command)
+    export = with_draft_classes(locate(command))
     findings.notes += [*doubts(command, export), *export.notes]
     description = Description.read(export.root if command.kind == "folder" else None, command.keys)
     export = with_classes(replace(export, kind=command.kind, description=description), findings)

@@ -58,7 +58,7 @@ def _with_class_lists(export: Export, findings: Findings) -> Export:
     if used and (other := differing({"": ClassList(tuple(legend), used[0])} | lists)):
         findings.notes.append(f"{other[1]} lists other classes, and is not used. If it is right, remove {used[0]}.")
     if declared := cityscapes_encoding(legend):
-        return replace(export, declared_encoding=declared)
+        return replace(export, declared_encoding=declared, declared_names=[entry.name for entry in legend])
     if len(classes_of(legend)) < 2 or (named and not names_overlap(legend, description)):
         return export
     findings.notes.append(f"The classes come from {used[0]}.")

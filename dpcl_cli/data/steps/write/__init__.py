@@ -5,11 +5,16 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dpcl_cli.data.annotations.interface import NO_LABEL, Export, Pair
 from dpcl_cli.data.classes import Palette, spelling_of
 from dpcl_cli.data.command import Command
+from dpcl_cli.data.drafts.returning import find_uncorrected
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES
+from dpcl_cli.data.files.images import read_file
+from dpcl_cli.data.files.labels import decode_label
 from dpcl_cli.data.files.pictures import write_picture
 from dpcl_cli.data.prepared.changes import ANNOTATION_SUFFIXES, count_files
 from dpcl_cli.data.prepared.stamps import current_stamp
@@ -21,6 +26,7 @@ from dpcl_cli.data.steps.pair.splits import PAPER_SPLITS, SPLITS, Splits
 from dpcl_cli.data.steps.read.drawing import remove_unused
 from dpcl_cli.data.steps.write.index import hash_content, write_index
 from dpcl_cli.data.steps.write.preview import draw_preview, own_colors
+from dpcl_cli.errors import first_few
 from dpcl_cli.runs.files import PARTIAL_SUFFIX, hash_file, read_json, write_json
 from dpcl_cli.system import relative_path, when_not_busy
 
@@ -56,6 +62,11 @@ def write(
         **_other_inputs(export, pairing, kept, findings),
         "departures": _departures(export, pairing.splits),
     }
+    if uncorrected := _uncorrected_drafts(export, decision):
+        summary["uncorrected"] = uncorrected
+        findings.notes.append(
+            f"{len(uncorrected)} of {len(kept)} frames are drafts that nobody corrected: {first_few(uncorrected, 4)}."
+        )
     if previous.get("hash", content_hash) != content_hash:
         findings.notes.append(
             f"This differs from the {folder.name} prepared before, so what used that one is out of date."
@@ -76,8 +87,17 @@ def write(
 def _spellings(export: Export) -> dict[str, str]:
     """The export's own, else those of the options. Of several, the first counts."""
     classes = export.description.classes
-    written = {str(name): spelling_of(name) for name in (*classes, *(entry.name for entry in reversed(export.legend)))}
+    names = [*(entry.name for entry in export.legend), *export.declared_names, *classes]
+    written = {str(name): spelling_of(name) for name in reversed(names)}
     return {name: spelling for name, spelling in written.items() if name in classes and spelling != name}
+
+
+def _uncorrected_drafts(export: Export, decision: Decision) -> list[str]:
+    def read_label(pair: Pair) -> np.ndarray:
+        path = export.root / pair.label
+        return decode_label(read_file(path), path).translate(decision.encoding.class_of)
+
+    return find_uncorrected(export, decision.scans.pairs, read_label)
 
 
 def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: Findings) -> dict[str, Any]:

@@ -1,0 +1,78 @@
+"""What a format of drafts is: it turns a label into an annotation, stores that, and tells what is stored now."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dpcl_cli.data.annotations.draft_record import UNCOVERED, DraftRecord
+from dpcl_cli.data.classes import IGNORE, NO_CLASS, Palette, class_name, voc_color
+from dpcl_cli.runs.files import hash_file, write_text
+
+
+class Annotation(NamedTuple):
+    content: Any
+    hash: str  # as `Store.stored` will give it
+    drawn: np.ndarray  # the label that `prepare` will read
+
+
+class Draft(NamedTuple):
+    image: Path
+    size: tuple[int, int]
+    content: Any
+
+
+class Store(ABC):
+    IMAGES: ClassVar[str]  # the folder
+    HAS_ONE_FILE: ClassVar[bool] = False
+
+    def __init__(self, record: DraftRecord) -> None:
+        self.folder = record.folder
+        self.background = Palette([*map(class_name, record.classes)]).background
+        self.labels = dict(enumerate(record.classes)) | {IGNORE: UNCOVERED if self.background is None else NO_CLASS}
+        self.colors = dict(enumerate(record.colors)) | {IGNORE: list(voc_color(IGNORE).to_bytes(3))}
+
+    @abstractmethod
+    def file(self, name: str) -> Path:
+        """The one that holds this draft's annotation."""
+
+    @abstractmethod
+    def annotate(self, image: Path, label: np.ndarray) -> Annotation: ...
+
+    @abstractmethod
+    def save(self, drafts: list[Draft]) -> None:
+        """Replaces the annotations of these frames, and leaves all others as they are."""
+
+    @abstractmethod
+    def write_lists(self) -> None:
+        """The files that the tool needs besides images and annotations."""
+
+    def stored(self) -> Callable[[str], str | None]:
+        """By a draft's name, the hash of its annotation, if it has one."""
+        return lambda name: hash_file(self.file(name)) if self.file(name).is_file() else None
+
+    def declared(self, used: set[str]) -> list[int]:
+        """The labels that a file lists: all but the background, and the ignored one only if it matters."""
+        has_ignored = self.background is None or self.labels[IGNORE] in used
+        return [index for index in self.labels if index != self.background and (index != IGNORE or has_ignored)]
+
+    def hex_color(self, index: int) -> str:
+        return f"#{bytes(self.colors[index]).hex()}"
+
+    def write_once(self, name: str, lines: list[str]) -> None:
+        """The user may have added a class since."""
+        if not (self.folder / name).exists():
+            write_text(self.folder / name, "".join(f"{line}\n" for line in lines))
+
+
+def as_cell(name: str) -> str:
+    """A name for a class list, in quotes if it would be taken for several cells or for a comment."""
+    is_plain = not name.startswith("#") and set(name).isdisjoint(',;:|"')
+    return name if is_plain else '" {}"'.format(name.replace('"', '""'))
+
+
+def bounds(mask: np.ndarray) -> tuple[slice, slice]:
+    rows, columns = np.flatnonzero(mask.any(axis=1)).tolist(), np.flatnonzero(mask.any(axis=0)).tolist()
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
