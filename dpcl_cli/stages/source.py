@@ -3,6 +3,7 @@
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split, with_val_split
+from dpcl_cli.data.prepared.sides import why_sides_matter
 from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT, Sources, with_all_in_training, with_one_depth
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
@@ -91,6 +92,13 @@ def describe_sources(sources: Sources) -> None:
             else:
                 line += ". If one of its classes contains them, rename that class to background."
         say(line)
+
+
+def warn_of_mirroring(context: Context, sources: Sources) -> None:
+    flips = {"seg.crop.flip": context.settings.seg.crop.flip, "predict.flip": context.settings.predict.flip}
+    if any(flips.values()) and (evidence := why_sides_matter(sources.datasets)):
+        cure = " ".join(f"--set {key}=false" for key, is_on in flips.items() if is_on)
+        say(f"Warning: this recipe mirrors images, but left and right matter: {evidence}. Add {cure}.")
 
 
 def check_targets_before_training(context: Context) -> list[Selection]:

@@ -14,7 +14,7 @@ from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.plans import budget_seconds
 from dpcl_cli.stages.choosing.start_version import start_of, with_start_network
 from dpcl_cli.stages.cluster_styles import ensure_styles
-from dpcl_cli.stages.source import describe_sources, open_sources, trainings
+from dpcl_cli.stages.source import describe_sources, open_sources, trainings, warn_of_mirroring
 from dpcl_cli.stages.train_ssdp import ensure_projector
 from dpcl_cli.stages.training.fit import check_training, fit, warn_of_sizes
 from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, segmenter_setup
@@ -44,6 +44,7 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
             describe_sources(sources)
         for dataset in sources.datasets:
             dataset.warn_of_drafts(dataset.splits.get("val", []))
+        world.on_main(lambda: warn_of_mirroring(context, sources))
         is_as_begun = all(version.record.get(key) == value for key, value in facts.items())
         network = fresh if is_as_begun else initial_segmenter(context, sources, version.record)
         projection = load_projection(projector, styles, world.compute, context.settings.predict)

@@ -16,6 +16,8 @@ from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_
 from dpcl_cli.data.files.labels import decode_label
 from dpcl_cli.data.prepared.changes import Change, check_stamps, check_surroundings
 from dpcl_cli.data.prepared.stamps import Stamp
+from dpcl_cli.data.related.families import Family
+from dpcl_cli.data.related.thumbnails import Sketch
 from dpcl_cli.errors import DpclError, suggest
 from dpcl_cli.progress import say
 from dpcl_cli.runs.run import Run
@@ -37,6 +39,12 @@ class Frame:
     group: str | None  # ACDC's condition
     centroids: np.ndarray = field(compare=False, repr=False)  # M×3: class, y, x, for each class in each tile
     origins: tuple[Stamp, ...] = ()  # the annotations that its label depends on
+    thumbnail: str | None = field(default=None, repr=False)
+    family: Family | None = None
+
+    @property
+    def sketch(self) -> Sketch:
+        return Sketch(self.image, self.image_file.sha256, (self.height, self.width), self.thumbnail)
 
     @property
     def image(self) -> str:
@@ -52,7 +60,8 @@ class Frame:
         centroids = np.array(record["centroids"], np.int32).reshape(-1, 3)
         origins = tuple(Stamp(**origin) for origin in record.get("origins", ()))
         geometry = record["height"], record["width"], record["orientation"]
-        return cls(image, label, *geometry, record["group"], centroids, origins)
+        family = Family(*record["family"]) if "family" in record else None
+        return cls(image, label, *geometry, record["group"], centroids, origins, record.get("thumbnail"), family)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
+from dpcl_cli.data.prepared.sides import why_sides_matter
 from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
@@ -87,6 +88,8 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
     else:
         draft, trunk = choose_backbone(draft, rules.crop(data, on_gpu, is_hurried=False))
     draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=False)
+    if evidence := why_sides_matter(sources.datasets):
+        draft = draft.choosing(rules.no_mirroring(evidence))
     draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
         say("The steps that you gave come before --minutes.")

@@ -161,6 +161,10 @@ def prediction(height: int) -> Choice:
     return Choice("prediction", f"at a height of {height}", reason, flatten({"predict": values}))
 
 
+def no_mirroring(evidence: str) -> Choice:
+    return Choice("mirroring", "off", evidence, {"seg.crop.flip": False, "predict.flip": False})
+
+
 def batch(size: int, reason: str) -> Choice:
     return Choice("batch", str(size), reason, {"seg.batch_size": size})
 

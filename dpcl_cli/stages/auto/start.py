@@ -28,10 +28,13 @@ def choose_validation(draft: Draft, name: str) -> Draft:
     run, names = draft.base.run, name.split(",")
     reason = "the run's own, unless --source names another"
     draft = draft.choosing(Choice("source", name, reason, {"source": name}))
-    if any(each in run.datasets() and lacks_a_split(open_dataset(run, each)) for each in names):
+    datasets = (open_dataset(run, each) for each in names if each in run.datasets())
+    if unsplit := list(filter(lacks_a_split, datasets)):
         share, reason = draft.values.get("val_share") or rules.VAL_SHARE, "the source has only one split"
         if len(names) > 1 or start_of(draft.context):
             reason = f"for a source with only one split and at least {MIN_FRAMES_TO_HOLD_OUT} frames"
+        if any(frame.family for dataset in unsplit for frames in dataset.splits.values() for frame in frames):
+            reason += "; copies, variants and neighbours in a video stay together"
         return draft.choosing(Choice("validation", f"{share:.0%} of the frames", reason, {"val_share": share}))
     return draft
 

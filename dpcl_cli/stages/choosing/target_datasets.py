@@ -15,6 +15,7 @@ from dpcl_cli.runs.lineage import Training, trainings_of
 from dpcl_cli.runs.versions import Inputs
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
+from dpcl_cli.stages.scoring.inflation import warn_of_leaks
 from dpcl_cli.stages.versions.producing import dataset_reference
 
 
@@ -72,6 +73,8 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
     trainings, inputs = [each for member in model.members for each in trainings_of(member.segmenter)], model.inputs
     selections = select_targets(context, model.palette, model.depth, trainings)
+    scored = [(target.dataset, frames) for target, frames in selections]
+    context.world.on_main(lambda: warn_of_leaks(context.run, scored, trainings))
     for target, frames in selections:
         dataset = target.dataset
         dataset.warn_of_drafts(frames)

@@ -90,7 +90,8 @@ def test_the_held_out_frames_rest_on_names_alone_and_grow_with_the_share():
     generator = random.Random(0)
 
     def held(names, share):
-        return {pair.image for pair in hold_out([Pair(n, n, None, None) for n in names], share) if pair.split == "val"}
+        pairs = hold_out([Pair(n, n, None, None) for n in names], share, {})
+        return {pair.image for pair in pairs if pair.split == "val"}
 
     for _ in range(50):
         names = [f"{number}.png" for number in generator.sample(range(10**6), generator.randint(2, 60))]

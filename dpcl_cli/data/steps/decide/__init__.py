@@ -11,12 +11,11 @@ from dpcl_cli.data.description import Description
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.labels import Symbol
-from dpcl_cli.data.steps.decide import choices, frames, objections, remarks
+from dpcl_cli.data.steps.decide import choices, frames, objections, relatives, remarks
 from dpcl_cli.data.steps.decide.facts import Decision, EncodingChoice, Facts, Verdict
 from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.data.steps.pair import Pairing
-from dpcl_cli.data.steps.pair.splits import hold_out
 from dpcl_cli.data.steps.read.scan import Scan
 from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.errors import DpclError
@@ -54,6 +53,8 @@ FRAME_CHECKS: Sequence[Callable[[Facts, Decision], Verdict]] = (
     frames.blank_images,
     frames.several_pages,
     frames.faint_images,
+    relatives.leaks_into_val,
+    relatives.leaks_into_test,
 )
 
 
@@ -63,7 +64,8 @@ def decide(export: Export, pairing: Pairing, scans: Scans, findings: Findings) -
     if isinstance(choice, DpclError):
         raise choice
     findings.notes += choice.notes
-    decision = _keep_scored(scans, choice.encoding, export.description, pairing.splits.val_share, findings)
+    decision = _keep_scored(scans, choice.encoding, export.description, findings)
+    decision = relatives.with_final_splits(decision, pairing.splits.val_share, findings)
     for check in FRAME_CHECKS:
         verdict = check(facts, decision)
         if isinstance(verdict, DpclError):
@@ -106,10 +108,8 @@ def _review(
     return EncodingChoice(choice.encoding, notes)
 
 
-def _keep_scored(
-    scans: Scans, read_as: Encoding, description: Description, val_share: float | None, findings: Findings
-) -> Decision:
-    """Frames without a pixel of any class are skipped, and the share is held out of the others."""
+def _keep_scored(scans: Scans, read_as: Encoding, description: Description, findings: Findings) -> Decision:
+    """Frames without a pixel of any class are skipped."""
     encoding = read_as.renumbered(description.renamed.values(), description.classes)
     background = Palette(description.label_classes).background
     kept, empty, faint, deep = [], [], 0, 0
@@ -131,8 +131,6 @@ def _keep_scored(
             findings.resized.append(pair.shown_label)
     if not kept:
         raise DpclError(f"No frame is left: {findings.first_skips()}. Check the labels, --rename and --skip-empty.")
-    if val_share is not None:
-        kept = hold_out(kept, val_share)
     return Decision(encoding, scans.of(kept), pixels, _depth(faint, deep), empty)
 
 

@@ -1,8 +1,8 @@
 """What a rule is given, and what it answers."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.encodings import COLORS, SYNTHIA_IDS, Encoding, is_in_red
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.labels import Symbol
+from dpcl_cli.data.related.families import Family
 from dpcl_cli.data.steps.decide.strays import stray_symbols
 from dpcl_cli.data.steps.decide.tally import ValueTally
 from dpcl_cli.data.steps.layouts import LAYOUTS
@@ -34,6 +35,7 @@ class Decision:
     pixels: Counter[Symbol]  # of their labels
     depth: Depth
     empty: Sequence[str]  # the images whose labels are all background, kept or not
+    families: Mapping[str, Family] = field(default_factory=dict)  # by image
 
     def class_pixels(self, classes: Sequence[str]) -> dict[str, int]:
         counts = self.encoding.class_pixels(self.pixels.items())

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from dpcl_cli.data.command import Command, Refusal
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, plain_name
 from dpcl_cli.data.files.split_files import find_split_files, read_split_file
 from dpcl_cli.data.prepared.holdout import held_names
+from dpcl_cli.data.related.families import Family
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.errors import DpclError
 
@@ -103,9 +104,9 @@ def _note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
         )
 
 
-def hold_out(pairs: list[Pair], share: float) -> list[Pair]:
+def hold_out(pairs: list[Pair], share: float, families: Mapping[str, Family]) -> list[Pair]:
     """Move a share of the frames outside `test` to `val`."""
-    held = held_names((pair.image for pair in pairs if pair.split != "test"), share)
+    held = held_names((pair.image for pair in pairs if pair.split != "test"), share, families)
     return [
         pair if pair.split == "test" else pair._replace(split="val" if pair.image in held else "train")
         for pair in pairs

@@ -16,6 +16,7 @@ from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.images import UnusableFile, decode_image, read_file, resize_label
 from dpcl_cli.data.files.labels import Form, Symbol, decode_label, edge_values, is_blurred, moments
 from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
+from dpcl_cli.data.related.thumbnails import BLANK, Sketch, make_thumbnail
 
 ASPECT_TOLERANCE = 0.02
 MAX_LABEL_COLORS = 4096
@@ -47,7 +48,12 @@ class Scan:
     is_blank: bool
     is_faint: bool | None  # None for an image of 8 bits
     pages: int
+    thumbnail: str
     decoding: Decoding
+
+    @property
+    def sketch(self) -> Sketch:
+        return Sketch(self.image.path, self.image.sha256, (self.height, self.width), self.thumbnail)
 
     @property
     def has_255(self) -> bool:
@@ -83,6 +89,7 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
     rows[:, 0] = np.searchsorted(values, rows[:, 0])
     symbols = list(zip(map(label.symbol, values.tolist()), counts.tolist(), strict=True))
     on_edges = np.bincount(np.searchsorted(values, edge_values(label.pixels)), minlength=len(values))
+    is_blank = _is_blank(stored[::8, ::8]) and _is_blank(stored)
     return Scan(
         image=image_stamp,
         label=label_stamp,
@@ -96,9 +103,10 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
         moments=rows.tolist(),
         solid=(2 * on_edges <= counts).tolist(),
         is_blurred=is_blurred(label.pixels),
-        is_blank=_is_blank(stored[::8, ::8]) and _is_blank(stored),
+        is_blank=is_blank,
         is_faint=image.is_faint,
         pages=image.pages,
+        thumbnail=BLANK if is_blank else make_thumbnail(stored),
         decoding=decoding,
     )
 

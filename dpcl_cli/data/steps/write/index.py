@@ -41,7 +41,10 @@ def write_index(path: Path, decision: Decision, root: Path) -> None:
                 "width": scan.width,
                 "orientation": scan.orientation,
                 "centroids": scan.centroids(decision.encoding),
+                "thumbnail": scan.thumbnail,
             }
+            if family := decision.families.get(pair.image):
+                record["family"] = family
             if pair.origins:
                 record["origins"] = [current_stamp(root, name)._asdict() for name in pair.origins]
             file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")

@@ -1,0 +1,1 @@
+"""Frames that show the same thing. `families.py` keeps them together, and `leaks.py` finds them across splits."""
