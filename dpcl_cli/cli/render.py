@@ -144,14 +144,14 @@ def adaptation(results: Document) -> None:
 def images(results: Document) -> None:
     for image in results["images"][:LISTED_IMAGES]:
         remark = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
-        remark += f" (confidence {image['confidence']:.2f})" if "confidence" in image else ""
+        remark += f" (confidence {image['confidence']:.3f})" if "confidence" in image else ""
         picture = image.get("overlay") or image.get("comparison") or image["image"]
         print(f"{image['input']} → {image['output']}, {picture}{remark}")
     if (more := len(results["images"]) - LISTED_IMAGES) > 0:
         print(f"… and {more:,} more; --json lists them all.")
     for video in results.get("videos", ()):
         outputs = ", ".join(video[role] for role in ("output", "overlay") if role in video)
-        print(f"{video['input']} → {outputs} (frames: {video['frames']:,}, confidence {video['confidence']:.2f})")
+        print(f"{video['input']} → {outputs} (frames: {video['frames']:,}, confidence {video['confidence']:.3f})")
     if "table" in results:
         print(f"Confidence and areas: {results['table']}")
     if drafts := results.get("drafts"):
