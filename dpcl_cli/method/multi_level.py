@@ -1,7 +1,5 @@
 """The contrastive part of the objective (Eq. 10 and 12), with fixed shapes and no host synchronisation."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -9,17 +7,24 @@ from dpcl_cli.config import MAX_INSTANCES, Contrast
 from dpcl_cli.method import losses
 from dpcl_cli.method.pixel_sampling import count_per_group, sample_pixels
 from dpcl_cli.method.pixel_to_pixel import pixel_to_pixel
+from dpcl_cli.method.processes import join_processes
 from dpcl_cli.method.prototypes import Prototypes, update_prototypes
+from dpcl_cli.method.tensors import require_all
 
 
 def pool_regions(pixels: Tensor, labels: Tensor, instances: Tensor, class_count: int) -> tuple[Tensor, Tensor]:
-    """Feature sums and pixel counts by class, image and instance rank, in one scatter.
+    """Feature sums and pixel counts by class, image and instance, in one scatter.
 
-    The last rank gathers the pixels that belong to no instance, so a class's regions add up to all of it.
+    The last place gathers the pixels of instance 0, which is none, so a class's regions add up to all of it.
     """
+    require_all(  # any other number would be counted for another image or class
+        (instances >= 0) & (instances <= MAX_INSTANCES),
+        f"instances must number each class's instances in an image from 1 to {MAX_INSTANCES}, with 0 for none.",
+    )
+    places = (instances.long() - 1) % (MAX_INSTANCES + 1)
     shape = (class_count + 1, len(labels), MAX_INSTANCES + 1)
     images = torch.arange(shape[1], device=labels.device)[:, None, None]
-    regions = ((labels.clamp_max(class_count) * shape[1] + images) * shape[2] + instances).flatten()
+    regions = ((labels.clamp_max(class_count) * shape[1] + images) * shape[2] + places).flatten()
     region_count = shape[0] * shape[1] * shape[2]
     sums = pixels.new_zeros(region_count, pixels.shape[1]).index_add(0, regions, pixels)
     return sums.view(*shape, -1)[:-1], count_per_group(regions, region_count).view(shape)[:-1]
@@ -33,22 +38,25 @@ def contrastive_losses(
     prototypes: Prototypes,
     momentum: float,
     settings: Contrast,
-    join_devices: Callable[[Tensor], Tensor] = lambda tensor: tensor,
+    distributed: bool = False,
+    generator: torch.Generator | None = None,
 ) -> tuple[dict[str, Tensor], Prototypes]:
     """Each loss that has a weight, unweighted, and the updated prototypes. The three maps are at z's size.
 
-    `join_devices` adds the other devices' images to a tensor's second axis, so prototypes and L_ic see the whole batch.
+    If `distributed`, the prototypes, L_ic and L_div see the images of all processes.
     """
     class_count = len(prototypes.vectors)
     pixels = z.permute(0, 2, 3, 1).flatten(0, 2).float()
     classes = labels.flatten()
-    sums, counts = map(join_devices, pool_regions(pixels, labels, instances, class_count))
+    sums, counts = pool_regions(pixels, labels, instances, class_count)
+    if distributed:
+        sums, counts = join_processes(sums), join_processes(counts)
     updated = update_prototypes(prototypes, sums.sum((1, 2)), counts.sum((1, 2)), momentum)
 
     terms = {}
     if settings.pp_weight:
         hard = predicted.flatten() != classes
-        chosen, valid = sample_pixels(classes, hard, class_count, settings.pp_pixels, settings.pp_hard_pixels)
+        chosen, valid = sample_pixels(classes, hard, class_count, settings.pp_pixels, settings.pp_hard_pixels, generator)
         terms["pp"] = pixel_to_pixel(
             pixels.index_select(0, chosen.flatten()),
             [settings.pp_pixels] * class_count,

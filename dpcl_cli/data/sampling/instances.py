@@ -8,16 +8,15 @@ import numpy as np
 from dpcl_cli.config import MAX_INSTANCES
 from dpcl_cli.data.classes import IGNORE
 
-NO_INSTANCE = MAX_INSTANCES
 
-
-def rank_instances(label: np.ndarray, stuff: Collection[int]) -> np.ndarray:
-    """Each pixel's instance within its class, numbered from the largest, or NO_INSTANCE.
+def rank_instances(label: np.ndarray, stuff: Collection[int], class_count: int = IGNORE) -> np.ndarray:
+    """Each pixel's instance within its class, from 1 for the largest, or 0 for none.
 
     A `stuff` class is one instance if it has at least two pixels; any other class, its largest 8-connected regions.
+    Labels from the class count up are void.
     """
-    ranks = np.full(label.shape, NO_INSTANCE, np.uint8)
-    pixel_counts = np.bincount(label.ravel())[:IGNORE]
+    ranks = np.zeros(label.shape, np.uint8)
+    pixel_counts = np.bincount(label.ravel())[:class_count]
     for class_index in np.flatnonzero(pixel_counts):
         mask = label == class_index
         if class_index not in stuff:
@@ -25,7 +24,8 @@ def rank_instances(label: np.ndarray, stuff: Collection[int]) -> np.ndarray:
             count, regions = cv2.connectedComponentsWithAlgorithm(mask.view(np.uint8), 8, cv2.CV_32S, cv2.CCL_SAUF)
             members = regions[mask] - 1
             largest_first = np.argsort(-np.bincount(members, minlength=count - 1), kind="stable")
-            ranks[mask] = np.minimum(np.argsort(largest_first), NO_INSTANCE)[members]
+            numbers = np.argsort(largest_first) + 1
+            ranks[mask] = np.where(numbers <= MAX_INSTANCES, numbers, 0)[members]
         elif pixel_counts[class_index] >= 2:
-            ranks[mask] = 0
+            ranks[mask] = 1
     return ranks

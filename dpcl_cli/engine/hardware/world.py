@@ -8,7 +8,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -17,6 +16,7 @@ from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.hardware.gpus import why_unusable
 from dpcl_cli.engine.hardware.peers import connect
 from dpcl_cli.errors import SHARED, DpclError
+from dpcl_cli.method.processes import sum_over_processes
 from dpcl_cli.models.layers import synchronise_batch_norms
 from dpcl_cli.parallel import prefetch
 
@@ -88,17 +88,7 @@ class World:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over processes, for a loss that all of them compute alike."""
-        if self.size == 1:
-            return tensor
-        total = tensor.detach().clone()
-        dist.all_reduce(total)
-        # DDP averages gradients, so each process carries `size` times the gradient of its own part.
-        return total + self.size * (tensor - tensor.detach())
-
-    def concatenate(self, tensor: Tensor) -> Tensor:
-        """All processes' tensors, joined along their second axis. The gradient is as for `sum`."""
-        parts = [tensor if rank == self.rank else torch.zeros_like(tensor) for rank in range(self.size)]
-        return self.sum(torch.cat(parts, 1))
+        return tensor if self.size == 1 else sum_over_processes(tensor)
 
     def share_buffers(self, network: nn.Module) -> None:
         """Without synchronised batch norm, running statistics differ by process. The first one's count."""

@@ -136,7 +136,7 @@ class SegmenterObjective:
             Prototypes(network.prototypes, network.prototype_batches),
             momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
             settings,
-            self.world.concatenate,
+            self.world.size > 1,
         )
         network.prototypes, network.prototype_batches = updated
         return terms
