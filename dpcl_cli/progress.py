@@ -7,6 +7,8 @@ from typing import NoReturn
 
 from tqdm import tqdm
 
+NOTEBOOK_COLUMNS = 130
+
 
 def is_main_process() -> bool:
     return os.environ.get("RANK", "0") == "0"
@@ -26,15 +28,22 @@ def duration(hours: float) -> str:
     return f"{hours:,.1f} hours" if hours >= 1 else f"{60 * hours:.1f} minutes"
 
 
+def _is_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel.")
+
+
 def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm[NoReturn]":
-    interval = 0.2 if sys.stderr.isatty() else 30  # a cluster's log file keeps every redraw
+    """One line of text that redraws itself. In a notebook too, where that needs no widgets and is saved with it."""
+    is_notebook = _is_notebook()
+    interval = 0.5 if is_notebook else 0.2 if sys.stderr.isatty() else 30  # a cluster's log file keeps every redraw
     return tqdm(
         desc=description,
         total=total,
         initial=done,
         unit=unit,
         file=sys.stderr,
-        dynamic_ncols=True,
+        ncols=NOTEBOOK_COLUMNS if is_notebook else None,
+        dynamic_ncols=not is_notebook,
         mininterval=interval,
         maxinterval=max(interval, 10),
         disable=not is_main_process(),

@@ -56,7 +56,9 @@ def contrastive_losses(
     terms = {}
     if settings.pp_weight:
         hard = predicted.flatten() != classes
-        chosen, valid = sample_pixels(classes, hard, class_count, settings.pp_pixels, settings.pp_hard_pixels, generator)
+        chosen, valid = sample_pixels(
+            classes, hard, class_count, settings.pp_pixels, settings.pp_hard_pixels, generator
+        )
         terms["pp"] = pixel_to_pixel(
             pixels.index_select(0, chosen.flatten()),
             [settings.pp_pixels] * class_count,

@@ -114,14 +114,17 @@ class DPCLLoss(nn.Module):
         check_integers("labels", labels, len(z))
         if instances is not None:
             check_integers("instances", instances, len(z))
+        classes = self._classes(labels, z, may_wait=instances is None and self._settings.ic_weight > 0)
         step = self._calls // self._accumulate if step is None else step
         steps_since_warmup = step - (self._settings.warmup_steps or 0)
         if steps_since_warmup < 0:
             self.terms = {}
             total = z[:0].float().sum()  # DDP waits for a gradient of every parameter, even one that only z needs
         else:
+            instances = self._instances(instances, classes)
+            classes, instances = (masks.to(z.device, non_blocking=z.is_cuda) for masks in (classes, instances))
             with without_autocast(z.device):
-                total = self._total(z, logits, *self._targets(z, labels, instances), steps_since_warmup)
+                total = self._total(z, logits, classes, instances, steps_since_warmup)
         self._calls += self.training
         return total
 
@@ -156,23 +159,22 @@ class DPCLLoss(nn.Module):
         # A copy, since DDP overwrites buffers at each forward pass, while a backward pass may still need them.
         return Prototypes(self.prototypes.to(torch.float32, copy=True), self.prototype_batches)
 
-    def _targets(self, z: Tensor, labels: Tensor, instances: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Classes and instances, at z's size and on its device. An ignored pixel's class is the class count."""
-        count, must_find = len(self.prototypes), instances is None and self._settings.ic_weight > 0
-        labels = labels.long()
+    def _classes(self, labels: Tensor, z: Tensor, may_wait: bool) -> Tensor:
+        """At z's size. An ignored pixel's class is the class count."""
+        count, labels = len(self.prototypes), labels.long()
         is_ignored = labels == self._ignore_index
         is_valid = is_ignored | ((labels >= 0) & (labels < count))
         rule = f"Labels must be class ids from 0 to {count - 1}, or the ignore_index {self._ignore_index}"
-        if must_find and not is_valid.all():  # the host has to wait anyway, and can name the value
+        if may_wait and not is_valid.all():
             raise DpclError(f"{rule}, but one is {int(labels[~is_valid][0])}.")
         require_all(is_valid, f"{rule}.")
-        classes = _resized(labels.masked_fill(is_ignored, count), z)
-        if must_find:
-            instances = self._find_instances(classes)
-        instances = torch.zeros_like(classes) if instances is None else _resized(instances.long(), z)
-        return classes.to(z.device, non_blocking=z.is_cuda), instances.to(z.device, non_blocking=z.is_cuda)
+        return _resized(labels.masked_fill(is_ignored, count), z.shape[2:])
 
-    def _find_instances(self, classes: Tensor) -> Tensor:
+    def _instances(self, given: Tensor | None, classes: Tensor) -> Tensor:
+        if given is not None:
+            return _resized(given.long(), classes.shape[1:])
+        if not self._settings.ic_weight:
+            return torch.zeros_like(classes)
         from dpcl_cli.data.sampling.instances import rank_instances  # which loads OpenCV
 
         ranks = [rank_instances(mask, self._stuff, len(self.prototypes)) for mask in classes.cpu().numpy()]
@@ -203,9 +205,9 @@ class DPCLLoss(nn.Module):
         return min((steps_since_warmup + 1) / (settings.ramp_steps + 1), 1) * weighted_sum(terms, settings)
 
 
-def _resized(masks: Tensor, z: Tensor) -> Tensor:
-    """To z's size, keeping the pixels that torch's nearest resizing would, which takes no 64-bit integers."""
-    for axis, side in zip((1, 2), z.shape[2:], strict=True):
+def _resized(masks: Tensor, size: torch.Size) -> Tensor:
+    """Keeps the pixels that torch's nearest resizing would, which takes no 64-bit integers."""
+    for axis, side in zip((1, 2), size, strict=True):
         if masks.shape[axis] != side:
             masks = masks.index_select(axis, torch.arange(side, device=masks.device) * masks.shape[axis] // side)
     return masks

@@ -1,7 +1,7 @@
 """A run directory: its format version, its remembered recipe, its datasets and its locks."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class Run:
     path: Path
+    command: tuple[str, ...] = field(default=(), compare=False)
+    """What new versions record as their command, if not this process's own."""
 
     @classmethod
     def at(cls, path: Path) -> "Run":

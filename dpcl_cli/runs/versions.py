@@ -186,7 +186,7 @@ def _begin(version: Version, description: dict[str, Any]) -> None:
     record = {
         "state": "unfinished",
         "started": version.record.get("started", _now()),
-        "command": ["dpcl", *sys.argv[1:]],
+        "command": list(version.run.command or ("dpcl", *sys.argv[1:])),
         "libraries": {"dpcl": __version__, "python": sys.version.split()[0], **libraries},
         "recipe": {},
         **description,

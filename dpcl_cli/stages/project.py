@@ -9,9 +9,8 @@ import numpy as np
 from dpcl_cli.data.files.pictures import contact_sheet, write_picture
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.errors import DpclError
-from dpcl_cli.runs.versions import finished_versions
 from dpcl_cli.settings.context import Context
-from dpcl_cli.stages.choosing.projector_version import named_projector
+from dpcl_cli.stages.choosing.projector_version import named_or_newest_projector
 from dpcl_cli.stages.cluster_styles import choose_styles
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, list_jobs, process_jobs
 from dpcl_cli.stages.train_ssdp import ensure_projector
@@ -22,8 +21,7 @@ COMPARISON_WIDTH = 1024
 
 def project(context: Context, paths: Sequence[Path], out: Path, ssdp: str | None, styles: str | None) -> dict[str, Any]:
     jobs = list_jobs(paths, out, {"output": ".projected.png", "comparison": ".comparison.jpg"})
-    newest = next(reversed(finished_versions(context.run, "ssdp")), None)
-    projector = named_projector(context, ssdp) if ssdp else newest or ensure_projector(context)
+    projector = named_or_newest_projector(context, ssdp) or ensure_projector(context)
     if projector is None:
         raise DpclError("This run's recipe uses no projector. Train one with `dpcl train-ssdp`.")
     centres = choose_styles(context, projector, styles)

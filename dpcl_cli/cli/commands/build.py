@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,20 +10,11 @@ from dpcl_cli.cli import options, render
 from dpcl_cli.cli.options import COMPUTING, DISTRIBUTED, Shared, command, option
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
-
-if TYPE_CHECKING:
-    from dpcl_cli.runs.versions import Version
+from dpcl_cli.stages import calls
 
 KINDS = (
     "gtav, cityscapes, bdd, mapillary, synthia, acdc, folder (your own data, or a tool's export) or demo (generated)."
 )
-
-
-def _describe(version: "Version") -> dict[str, Any]:
-    content = version.path / next(iter(version.record["files"]))
-    role = "centres" if version.stage == "styles" else "weights"
-    inputs = version.record["inputs"]
-    return {"version": version.name, "path": str(version.path), role: str(content), **version.result, "inputs": inputs}
 
 
 @command(
@@ -56,13 +47,9 @@ def prepare(
     val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
 ) -> None:
     """Find, check and index a dataset."""
-    from dpcl_cli.stages.prepare import prepare
-    from dpcl_cli.stages.status import suggested, wants_a_plan
-
-    context = shared.context()
-    workers = context.settings.runtime.workers
-    summary = prepare(
-        context.run,
+    summary = calls.prepare(
+        shared.context(),
+        shared.run_option,
         kind,
         path,
         name=name,
@@ -76,11 +63,7 @@ def prepare(
         snap=snap,
         split_files=split_files or (),
         val_share=val_share,
-        workers=workers,
     )
-    context.remember_recipe()
-    if wants_a_plan(context.run):
-        summary["next"] = suggested(context.run, shared.run_option)
     shared.show(summary, render.dataset)
 
 
@@ -90,7 +73,7 @@ def train_ssdp(shared: Shared, source: options.Source = None, steps: options.Ste
     context = shared.context({"source": source, "ssdp.steps": steps})
     from dpcl_cli.stages.train_ssdp import train_ssdp
 
-    shared.show(_describe(train_ssdp(context)), render.version)
+    shared.show(calls.describe_version(train_ssdp(context)), render.version)
 
 
 @command("cluster-styles", DISTRIBUTED, "--ssdp v1 --clusters 10")
@@ -107,7 +90,7 @@ def cluster_styles(
 
     if (projector := ensure_projector(context)) is None:
         raise DpclError("These settings use no projector, so there are no styles to cluster. Name one with --ssdp.")
-    shared.show(_describe(cluster_styles(context, projector)), render.version)
+    shared.show(calls.describe_version(cluster_styles(context, projector)), render.version)
 
 
 @command("train-seg", DISTRIBUTED, "--backbone mobilenetv2")
@@ -122,14 +105,17 @@ def train_seg(
     start_from: options.Start = None,
 ) -> None:
     """Train the segmenter, after any earlier stage that the run lacks."""
-    flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
-    context = shared.context({**flags, "seg.start_from": start_from})
-    from dpcl_cli.stages.auto import planned
-    from dpcl_cli.stages.train_seg import train_seg
-
-    context = planned(context, minutes)
-    segmenter, _ = train_seg(replace(context, is_exact=context.is_auto))
-    shared.show(_describe(segmenter), render.version)
+    segmenter = calls.train_seg(
+        shared.context,
+        backbone=backbone,
+        weights=weights,
+        source=source,
+        steps=steps,
+        ssdp=ssdp,
+        minutes=minutes,
+        start_from=start_from,
+    )
+    shared.show(segmenter, render.version)
 
 
 @command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")

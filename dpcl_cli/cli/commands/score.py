@@ -2,6 +2,7 @@
 
 from dpcl_cli.cli import options, render
 from dpcl_cli.cli.options import DISTRIBUTED, Shared, command
+from dpcl_cli.stages import calls
 
 
 @command("evaluate", DISTRIBUTED, "--targets cityscapes,bdd,mapillary --tta c+e")
@@ -15,12 +16,10 @@ def evaluate(
     limit: options.Limit = None,
 ) -> None:
     """Score a segmenter: per-class IoU and mIoU."""
-    flags = {"evaluate.targets": targets, "tta.mode": tta, "evaluate.protocol": protocol, "evaluate.limit": limit}
-    context = shared.context(flags)
-    from dpcl_cli.stages.evaluate import evaluate
-    from dpcl_cli.stages.model import model_to_score
-
-    shared.show(evaluate(model_to_score(context, seg, styles)), render.evaluation)
+    scores = calls.evaluate(
+        shared.context, targets=targets, tta=tta, seg=seg, styles=styles, protocol=protocol, limit=limit
+    )
+    shared.show(scores, render.evaluation)
 
 
 @command("run", DISTRIBUTED, "--recipe demo\n  dpcl run --recipe auto --minutes 10")

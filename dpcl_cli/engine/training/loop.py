@@ -4,6 +4,7 @@ import itertools
 import math
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -252,9 +253,12 @@ def tuned_convolutions() -> Iterator[None]:
 def _held_signals() -> Iterator[list[int]]:
     """Collect the signals to stop, so that they take effect between steps."""
     received: list[int] = []
-    previous = [signal.signal(number, lambda number, _: received.append(number)) for number in STOP_SIGNALS]
+    # Only the main thread can set a handler, and one that Python did not set could not be put back.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    held = [number for number in STOP_SIGNALS if is_main_thread and signal.getsignal(number) is not None]
+    previous = [signal.signal(number, lambda number, _: received.append(number)) for number in held]
     try:
         yield received
     finally:
-        for number, handler in zip(STOP_SIGNALS, previous, strict=True):
+        for number, handler in zip(held, previous, strict=True):
             signal.signal(number, handler)

@@ -12,6 +12,10 @@ def named_projector(context: Context, name: str) -> Version:
     return context.world.on_main(lambda: find_version(context.run, "ssdp", name))
 
 
+def named_or_newest_projector(context: Context, name: str | None) -> Version | None:
+    return named_projector(context, name) if name else next(reversed(finished_versions(context.run, "ssdp")), None)
+
+
 def find_projector(context: Context, source_hash: str, resumable: Sequence[Version] = ()) -> Version | None:
     candidates = [v for v in finished_versions(context.run, "ssdp") if v.input_hash("source") in (None, source_hash)]
     candidates.sort(key=lambda version: any(seg.input_hash("ssdp") == version.hash for seg in resumable))

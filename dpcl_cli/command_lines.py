@@ -1,0 +1,74 @@
+"""A Python call as the command that does the same: for the run to record, and to start on several devices."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from tempfile import TemporaryFile
+from typing import Any
+
+from dpcl_cli.errors import DpclError
+
+FLAGS = {"start_from": "--from"}  # the other keywords are spelled as their options
+
+
+def plain(value: Any) -> Any:
+    """What JSON would make of it. Paths become text, and NumPy's numbers become Python's."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def as_typed(value: Any) -> str | None:
+    """An option's value as text. A list gets commas, and None stays, since the option is then not given."""
+    value = plain(value)
+    if isinstance(value, list):
+        if with_comma := [each for each in value if "," in str(each)]:
+            raise DpclError(f"The name '{with_comma[0]}' has a comma, which separates names. Leave it out.")
+        return ",".join(map(str, value))
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    return None if value is None else str(value)
+
+
+def option_words(keywords: Mapping[str, Any]) -> list[str]:
+    words = []
+    for name, value in keywords.items():
+        if name == "settings":
+            for key, each in plain(value or {}).items():
+                words += ["--set", f"{key}={json.dumps(each, ensure_ascii=False, default=str)}"]
+        elif (text := as_typed(value)) is not None:
+            words += [FLAGS.get(name, f"--{name.replace('_', '-')}"), text]
+    return words
+
+
+def result_of(arguments: list[str]) -> dict[str, Any]:
+    """The JSON of `dpcl` with these arguments, run as a process of its own. Its notices are passed on."""
+    command = [sys.executable, "-m", "dpcl_cli", *arguments, "--json"]
+    with TemporaryFile() as output, subprocess.Popen(command, stdout=output, stderr=subprocess.PIPE) as process:
+        try:
+            said = _pass_on_notices(process)
+        except KeyboardInterrupt:
+            process.terminate()  # it may have been interrupted too, and a second SIGINT would not let it save
+            _pass_on_notices(process)
+            process.wait()
+            raise
+        if status := process.wait():
+            raise DpclError(said.partition("Error: ")[2].strip() or f"The processes ended with the status {status}.")
+        output.seek(0)
+        return json.load(output)
+
+
+def _pass_on_notices(process: "subprocess.Popen[bytes]") -> str:
+    """Through `sys.stderr`, since a notebook shows nothing else."""
+    assert process.stderr
+    pieces = []
+    while piece := os.read(process.stderr.fileno(), 2**16).decode(errors="replace"):
+        print(piece, end="", file=sys.stderr, flush=True)
+        pieces.append(piece)
+    return "".join(pieces)
