@@ -226,6 +226,11 @@ class Seg(Training):
         text = str(name).strip()
         return "none" if text.lower() == "none" else text if isinstance(name, str | int) else name
 
+    @property
+    def has_prototypes(self) -> bool:
+        """The light decoder predicts with them, even if no loss needs them."""
+        return self.contrast.enabled or self.decoder == "light"
+
     @field_validator("backbone")
     @classmethod
     def _check_backbone(cls, name: str) -> str:

@@ -2,7 +2,9 @@
 
 import os
 import sys
+import warnings
 from functools import cache
+from importlib import import_module
 from typing import NoReturn
 
 from tqdm import tqdm
@@ -30,6 +32,11 @@ def duration(hours: float) -> str:
 
 def _is_notebook() -> bool:
     return type(sys.stderr).__module__.startswith("ipykernel.")
+
+
+if _is_notebook():
+    with warnings.catch_warnings(action="ignore"):  # timm imports it, and it asks for widgets that no bar here needs
+        import_module("tqdm.auto")
 
 
 def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm[NoReturn]":

@@ -20,7 +20,7 @@ from dpcl_cli.engine.inference.edges import edge_side, follow_edges
 from dpcl_cli.engine.inference.probabilities import CoarseMap
 from dpcl_cli.engine.inference.strips import project_in_strips
 from dpcl_cli.engine.inference.windows import fade, windows
-from dpcl_cli.method.adaptation import adaptation_loss, image_step
+from dpcl_cli.method.adaptation import adaptation_gradients, image_step
 from dpcl_cli.method.fusion import fused_probabilities
 from dpcl_cli.method.projection import project_to_source
 from dpcl_cli.method.prototypes import Prototypes
@@ -31,7 +31,6 @@ from dpcl_cli.models.projectors import PaperProjector, Projector
 from dpcl_cli.models.segmenter import Segmentation, Segmenter
 
 Network = Callable[[Tensor], Segmentation]
-FP16_LOSS_SCALE = 1024
 MAX_BATCH = 32
 SMALL_PIXELS = 2**18  # below this, even a CPU gains from taking a frame's views together
 
@@ -188,11 +187,9 @@ class Predictor:
     def _gradients(
         self, image: Tensor, network: Network, tta: Tta, generator: torch.Generator, inputs: list[Tensor]
     ) -> list[Tensor]:
-        scale = FP16_LOSS_SCALE if self.compute.dtype == torch.float16 else 1
         with torch.enable_grad():
-            loss = adaptation_loss(*self._segment(image, network), tta, generator)
-            gradients = torch.autograd.grad(loss * scale, inputs, materialize_grads=True)
-        return [gradient.nan_to_num(0, 0, 0) / scale for gradient in gradients]
+            z, probabilities = self._segment(image, network)
+            return adaptation_gradients(z, probabilities, inputs, tta, generator, self.compute.dtype == torch.float16)
 
     def _generator(self) -> torch.Generator:
         """Seeded for each image, so that its result does not depend on the images before it."""

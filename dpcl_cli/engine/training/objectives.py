@@ -13,14 +13,13 @@ from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.trainer import Batch, Terms
-from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
 from dpcl_cli.method.projection import project_to_clean, reconstruction_loss
-from dpcl_cli.method.prototypes import FAST_MOMENTUM, Prototypes
 from dpcl_cli.method.task_losses import merge_into_background, task_losses
 from dpcl_cli.models.folding import bypass_frozen_norms
 from dpcl_cli.models.freezing import keep_statistics
 from dpcl_cli.models.projectors import Projector
 from dpcl_cli.models.segmenter import Segmenter
+from dpcl_cli.nn import DPCLLoss
 
 
 class PairedProjection(nn.Module):
@@ -65,6 +64,18 @@ class SegmenterObjective:
     background: int = 0
     """The class that may contain others, in a source that does not label them."""
 
+    def __post_init__(self) -> None:
+        classes, width = self.network.prototypes.shape
+        self.contrast = DPCLLoss(
+            classes,
+            width,
+            IGNORE,
+            accumulate=self.settings.accumulate,
+            distributed=self.world.size > 1,
+            warmup_steps=self.warmup_steps,
+            **self.settings.contrast.model_dump(exclude={"head", "warmup_epochs", "warmup_steps"}),
+        )
+
     def set_training_mode(self) -> None:
         trunk = self.network.trunk
         if self.settings.frozen_stages or self.settings.adapter_rank:
@@ -101,14 +112,11 @@ class SegmenterObjective:
         total = terms["ce"] + self.settings.aux_weight * terms["aux"]
         if "dice" in terms:
             total = total + self.settings.dice_weight * terms["dice"]
-        if self.settings.decoder == "light" and not self.settings.contrast.enabled:
-            self._contrast(z.detach(), logits, batch, step)  # for the prototypes alone
-        elif self.settings.contrast.enabled and step >= self.warmup_steps:
-            contrastive = self._contrast(z, logits, batch, step - self.warmup_steps)
-            ramp = min((step - self.warmup_steps + 1) / (self.settings.contrast.ramp_steps + 1), 1)
-            terms, total = terms | contrastive, total + ramp * weighted_sum(contrastive, self.settings.contrast)
-        elif self.world.size > 1 and len(self.network.embedding):
-            total = total + 0 * z[:, :, 0, 0].float().sum()  # DDP waits for a gradient of every parameter
+        # DDP waits for a gradient of every parameter, which the loss gives the embedding even in the warm-up.
+        is_due = step >= self.warmup_steps or (self.world.size > 1 and len(self.network.embedding))
+        if self.settings.has_prototypes and is_due:
+            total = total + self._contrast(z, logits, batch, step)
+            terms |= self.contrast.terms
         return {"loss": total, **terms}
 
     def _as_labelled(self, logits: Tensor, batch: Batch) -> Tensor:
@@ -116,27 +124,19 @@ class SegmenterObjective:
             return logits.float()
         return merge_into_background(logits.float(), batch["in_background"], self.background)
 
-    def _feature_labels(self, predicted: Tensor, batch: Batch) -> Tensor:
+    def _feature_labels(self, logits: Tensor, batch: Batch) -> Tensor:
         """Without the background pixels that seem to be of a class which their source does not label."""
         labels = batch["feature_label"].long()
         if "in_background" not in batch:
             return labels
-        seems_hidden = batch["in_background"].gather(1, predicted.flatten(1)).view_as(labels)
+        seems_hidden = batch["in_background"].gather(1, logits.argmax(1).flatten(1)).view_as(labels)
         return labels.masked_fill(seems_hidden & (labels == self.background), IGNORE)
 
-    def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, steps_since_warmup: int) -> Terms:
-        settings, network = self.settings.contrast, self.network
-        momentum = FAST_MOMENTUM if steps_since_warmup < settings.fast_steps else settings.momentum
-        predicted = F.interpolate(logits.detach(), z.shape[2:], mode="nearest").argmax(1)
-        terms, updated = contrastive_losses(
-            z,
-            self._feature_labels(predicted, batch),
-            batch["instances"].long(),
-            predicted,
-            Prototypes(network.prototypes, network.prototype_batches),
-            momentum ** (1 / self.settings.accumulate),  # each pass updates them, and a step must forget as much
-            settings,
-            self.world.size > 1,
-        )
-        network.prototypes, network.prototype_batches = updated
-        return terms
+    def _contrast(self, z: Tensor, logits: Tensor, batch: Batch, step: int) -> Tensor:
+        contrast, network = self.contrast, self.network
+        # The prototypes are the network's, since it is saved and predicts with them.
+        contrast.prototypes, contrast.prototype_batches = network.prototypes, network.prototype_batches
+        logits = F.interpolate(logits.detach(), z.shape[2:], mode="nearest")
+        loss = contrast(z, logits, self._feature_labels(logits, batch), instances=batch["instances"], step=step)
+        network.prototypes, network.prototype_batches = contrast.prototypes, contrast.prototype_batches
+        return loss

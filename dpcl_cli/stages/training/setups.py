@@ -113,7 +113,7 @@ def _class_weights(sources: Sources, balance: float) -> torch.Tensor:
 
 def _warmup_steps(context: Context, sources: Sources) -> int:
     settings = context.settings.seg
-    steps = settings.contrast.warmup_steps
+    steps = settings.contrast.warmup_steps if settings.contrast.enabled else 0  # prototypes alone need no warm-up
     if steps is None:
         steps = int(settings.contrast.warmup_epochs * max(sources.frame_count // settings.batch_size, 1))
     if settings.contrast.enabled and steps >= settings.steps:

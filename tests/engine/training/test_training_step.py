@@ -22,9 +22,10 @@ def ssdp_trainer(**settings):
 def test_the_divergence_loss_alone_reaches_the_first_layer():
     settings = SEG.model_copy(update={"contrast": Contrast(pp_weight=0, pc_weight=0, ic_weight=0)})
     trainer = seg_trainer(World(CPU), settings)
+    trainer.objective.class_weights.zero_()  # which leaves the cross-entropies no gradient
     terms = trainer.objective.losses(trainer.forward, collate([sample(0), sample(1)], CPU), 0)
     assert terms.keys() == {"loss", "ce", "aux", "div"}
-    assert torch.autograd.grad(terms["div"], next(trainer.network.parameters()))[0].abs().sum() > 0
+    assert torch.autograd.grad(terms["loss"], next(trainer.network.parameters()))[0].abs().sum() > 0
     assert not trainer.network.prototypes.requires_grad
 
 
