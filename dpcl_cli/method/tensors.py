@@ -1,4 +1,4 @@
-"""What the losses need of the device: float32 arithmetic, and checks that do not wait for it."""
+"""What the losses need of the device: float32 arithmetic, and checks that do not wait for CUDA."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -14,8 +14,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def require_all(conditions: Tensor, message: str) -> None:
-    """A GPU checks by itself and fails a later call, as it does for a bad label in torch's cross-entropy."""
-    if conditions.device.type != "cpu":
+    """CUDA checks by itself and fails a later call, as it does for a bad label in torch's cross-entropy."""
+    if conditions.device.type in ("cuda", "meta"):
         torch._assert_async(conditions.all(), message)
     elif not conditions.all():
         raise DpclError(message)

@@ -13,10 +13,10 @@ from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.engine.hardware.compute import Compute, to_signed
 from dpcl_cli.engine.hardware.world import World
-from dpcl_cli.engine.inference.predictor import FP16_LOSS_SCALE
 from dpcl_cli.engine.training.loop import collate
 from dpcl_cli.engine.training.trainer import Batch, Objective
 from dpcl_cli.errors import DpclError
+from dpcl_cli.method.adaptation import FP16_LOSS_SCALE
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.check.true_size import untrained_predictor
 from dpcl_cli.stages.training.setups import initial_segmenter, projector_setup, segmenter_setup
