@@ -135,6 +135,21 @@ def replicator_ids(root, labels):
         text(root / f"Camera/semantic_segmentation/semantic_segmentation_labels_{number:04d}.json", legend)
 
 
+def replicator_common(root, labels):
+    """Two cameras, with `use_common_output_dir`."""
+    for number, label in enumerate(labels.values()):
+        camera, frame = ("Cam_01", "Cam_rgb")[number // 2], f"{number % 2:04d}"
+        save(root / f"rgb/{camera}_rgb_{frame}.png", photo(label))
+        start = f"semantic_segmentation/{camera}_semantic_segmentation"
+        save(root / f"{start}_{frame}.png", label)
+        text(root / f"{start}_labels_{frame}.json", {str(n): {"class": name} for n, name in enumerate(NAMES)})
+
+
+def nnunet(root, labels):
+    write_masks(root, labels, "imagesTr/case_{name}_0000.png", "labelsTr/case_{name}.png")
+    text(root / "dataset.json", {"labels": {name: n for n, name in enumerate(NAMES)}, "numTraining": len(labels)})
+
+
 def coco_document(frames, outlines):
     """`frames` are file names with labels, and `outlines` gives the class and the `segmentation` of each shape."""
     images = [{"id": n, "file_name": name, "height": HEIGHT, "width": WIDTH} for n, name in enumerate(frames)]
@@ -208,6 +223,28 @@ def labelme(root, labels):
         text(root / split / f"{name}.json", labelme_document(f"..\\old\\{name}.jpg", shapes))
 
 
+def via_record(name, label):
+    regions = [
+        {
+            "shape_attributes": {
+                "name": "polygon",
+                "all_points_x": [x for x, _ in it],
+                "all_points_y": [y for _, y in it],
+            },
+            "region_attributes": {"class": NAMES[index]},
+        }
+        for index, it in blocks(label)
+    ]
+    return {"filename": name, "size": 1, "regions": regions, "file_attributes": {}}
+
+
+def via(root, labels):
+    write_masks(root, labels, "{split}/{name}.jpg", None)
+    for split in ("train", "val"):
+        records = {f"{name}.jpg1": via_record(f"{name}.jpg", it) for (of, name), it in labels.items() if of == split}
+        text(root / split / "via_region_data.json", records)
+
+
 WRITERS = {
     voc: "Pascal VOC",
     cvat: "CVAT",
@@ -222,4 +259,7 @@ WRITERS = {
     coco_runs: "COCO",
     yolo: "YOLO",
     labelme: "LabelMe",
+    replicator_common: "Replicator",
+    nnunet: "nnU-Net",
+    via: "VIA",
 }

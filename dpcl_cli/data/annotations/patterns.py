@@ -90,6 +90,12 @@ def split_of(path: str) -> str | None:
     return next((SPLIT_NAMES[step] for step in path.lower().split("/")[:-1] if step in SPLIT_NAMES), None)
 
 
+def split_named_by(file: str) -> str | None:
+    """Of the frames in an annotation file: by its folders, or else by a word of its name."""
+    words = [word for word in re.findall("[a-z]+", Path(file).stem.lower()) if word in SPLIT_NAMES]
+    return split_of(file) or (SPLIT_NAMES[words[0]] if words else None)
+
+
 def holds(root: Path, parts: Sequence[Part], suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> bool:
     return any(any(part.names(root, suffixes)) for part in parts)
 

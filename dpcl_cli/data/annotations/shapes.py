@@ -1,5 +1,6 @@
 """Polygons and run lengths as one label. pycocotools does the rasterising."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.files.images import UnusableFile, resize_label
 
 MAX_REACH = 10  # image sides; the rasteriser walks every edge, also outside the image
+ELLIPSE_POINTS = 180
 BOXES_NOTE = "{} objects have only a box, which is ignored wherever no shape covers it."
 
 # pycocotools 2.0 builds its arrays in a way that NumPy 2 accepts, but remarks on.
@@ -42,6 +44,13 @@ def from_polygons(polygons: Iterable[Sequence[float]], size: tuple[int, int]) ->
 def from_box(left: float, top: float, width: float, height: float, size: tuple[int, int]) -> Any:
     right, bottom = left + width, top + height
     return from_polygons([[left, top, right, top, right, bottom, left, bottom]], size)
+
+
+def ellipse(centre: Sequence[float], radii: Sequence[float], angle: float) -> list[float]:
+    """As a polygon. The angle is in radians, and turns it clockwise."""
+    steps, cos, sin = np.linspace(0, math.tau, ELLIPSE_POINTS, endpoint=False), math.cos(angle), math.sin(angle)
+    offsets = np.column_stack([np.cos(steps), np.sin(steps)]) * radii
+    return (offsets @ [(cos, sin), (-sin, cos)] + centre).ravel().tolist()
 
 
 def from_runs(counts: list[int] | str, size: tuple[int, int]) -> Any:

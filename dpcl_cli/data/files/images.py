@@ -16,6 +16,7 @@ from PIL.TiffImagePlugin import TiffImageFile
 
 from dpcl_cli.data.files.bands import BandError, Bands, Rows, rows_of
 from dpcl_cli.data.files.depth import Depth, conversion, is_faint, to_bytes
+from dpcl_cli.data.files.embedded import image_content
 from dpcl_cli.data.files.hdr import still_tags, to_bt709
 from dpcl_cli.data.files.tiffs import Tiff, TiffReader
 from dpcl_cli.errors import DpclError
@@ -70,7 +71,7 @@ def read_image(path: Path, depth: Depth = "full", bands: Bands = None) -> np.nda
 
 def shown_size(path: Path) -> tuple[int, int]:
     """The height and width of `read_image`'s result, from the header."""
-    if tiff := Tiff.open(io.BytesIO(content := read_file(path))):
+    if tiff := Tiff.open(io.BytesIO(content := image_content(read_file(path), path))):
         size, orientation = tiff.size, tiff.orientation
     else:
         with opened(content, path) as image:
@@ -144,6 +145,7 @@ def decoding(path: Path) -> Iterator[None]:
 
 
 def decode_image(content: bytes, path: Path, bands: Bands = None) -> Stored:
+    content = image_content(content, path)
     tiff = Tiff.open(io.BytesIO(content))
     if tiff and tiff.is_plain:
         return _decode_tiff(tiff, path, bands)

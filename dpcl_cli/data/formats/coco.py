@@ -12,7 +12,7 @@ from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.draft_record import DraftRecord
 from dpcl_cli.data.annotations.image_search import ImageSearch
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format, Pair
-from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of, split_of
+from dpcl_cli.data.annotations.patterns import SPLIT, match, parts_of, split_named_by, split_of
 from dpcl_cli.data.annotations.shapes import (
     BOXES_NOTE,
     Shape,
@@ -25,7 +25,6 @@ from dpcl_cli.data.annotations.shapes import (
 )
 from dpcl_cli.data.classes import BACKGROUND, class_name
 from dpcl_cli.data.description import Description
-from dpcl_cli.data.files.split_files import SPLIT_NAMES
 from dpcl_cli.errors import DpclError
 from dpcl_cli.textfiles import read_json_file, text_at_ends
 
@@ -84,8 +83,7 @@ class _Reader:
         if not document["annotations"] and not self.has_drafts:  # as for a challenge's test images
             self.skipped[file] = "it has no annotation at all, so its images are left out"
             return True
-        words = [word for word in re.findall("[a-z]+", Path(file).stem.lower()) if word in SPLIT_NAMES]
-        split = split_of(file) or (SPLIT_NAMES[words[0]] if words else None)
+        split = split_named_by(file)
         with malformed(self.root / file):
             if any("segments_info" in first for first in document["annotations"][:1]):
                 raise DpclError(f"{self.root / file} is panoptic, which is not read. Export instances or masks.")

@@ -13,7 +13,7 @@ from tests.data import exports
 from tests.data import miniatures as mini
 
 every_format = pytest.mark.parametrize("write", exports.WRITERS, ids=lambda write: write.__name__)
-UNSPLIT = (exports.solo, exports.replicator, exports.replicator_ids)
+UNSPLIT = (exports.solo, exports.replicator, exports.replicator_ids, exports.replicator_common, exports.nnunet)
 
 
 def listing(root):

@@ -11,6 +11,7 @@ from dpcl_cli.data.annotations.patterns import SPLIT, Part, entries, holds, matc
 from dpcl_cli.data.command import Command, Refusal
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.formats import FORMATS
+from dpcl_cli.data.steps.find.unread import unread_export
 from dpcl_cli.data.steps.layouts import LAYOUTS
 from dpcl_cli.data.steps.pair.guess import guess_layout
 from dpcl_cli.errors import DpclError, first_few, nearest
@@ -160,6 +161,8 @@ def _not_found(command: Command) -> DpclError:
         )
     if guess := guess_layout(path):
         return guess.refusal(cause, path)
+    if kind == "folder" and (unread := unread_export(path)):
+        return DpclError(f"{cause}\n{unread}")
     return DpclError(
         f"{cause}\nName the folder where both images and labels are unpacked, or give --images and --labels."
     )

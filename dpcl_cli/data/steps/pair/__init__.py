@@ -38,7 +38,8 @@ def _as_listed(export: Export, findings: Findings) -> list[Pair]:
     if not export.pairs:
         found = findings.first_skips() if findings.skipped else " ".join(export.notes)
         raise DpclError(
-            f"The {export.format} export in {export.root} has no labelled image ({found}). Unpack all of it."
+            f"The {export.format} export in {export.root} has no labelled image ({found}). "
+            "Unpack all of it, or export it again with its images."
         )
     return sorted(export.pairs, key=lambda pair: pair.image.split("/"))
 

@@ -125,7 +125,7 @@ class _Catalogue:
     @staticmethod
     def _steps(path: str) -> list[str]:
         *folders, name = plain_name(path).strip("\"' ").replace("\\", "/").lower().split("/")
-        if name.endswith(IMAGE_SUFFIXES):
+        if name.endswith((*IMAGE_SUFFIXES, ".json")):  # which may hold its image
             name = name.rpartition(".")[0]
         return [*folders, name.lstrip("0") if name.isdecimal() else name]
 
