@@ -106,10 +106,12 @@ class Description:
         return {old: None if is_void(new) and not self._is_learnt(new) else new for old, new in renamed.items()}
 
     def _is_learnt(self, void: str) -> bool:
-        """Naming an export's "unlabelled" makes it a class. Beside a single class, it is the background."""
-        first, *others = self.label_classes
-        is_background = len(others) == 1 and (void == first or is_unlabelled(void))
-        return void in self.label_classes and (is_background or (is_unlabelled(void) and void in self.export_names))
+        """Naming an export's "unlabelled" makes it a class. So does being one of only two, as the voids in a weld are."""
+        if void not in self.label_classes:
+            return False
+        if len(self.label_classes) == 2:
+            return void in ("void", self.label_classes[0]) or is_unlabelled(void)
+        return is_unlabelled(void) and void in self.export_names
 
     @cached_property
     def classes(self) -> tuple[str, ...]:

@@ -84,7 +84,9 @@ def test_own_classes_work_end_to_end_and_stay_text(dpcl, tmp_path):
     assert float(rows[4][1]) == results["targets"]["farm"]["miou"]
 
     dpcl("prepare", "folder", write_folder(tmp_path / "town"))
-    assert "'town' has classes that the model does not know: road" in dpcl.refuses("evaluate", "--targets", "town")
+    dpcl.follows("evaluate", "--targets", "town")
+    assert "'town' has classes that the model does not know: road" in dpcl.refusal
+    assert dpcl("evaluate", "--targets", "town")["targets"].keys() == {"town"}
     assert "no label id" in dpcl.refuses("predict", tmp_path / "farm/images", "--label-ids")
 
 

@@ -1,6 +1,7 @@
 """The class list that describes each folder of labels, where several exports are read as one."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from dpcl_cli.data.description import FILE_NAMES, Description
 from dpcl_cli.data.encodings import Encoding
 from dpcl_cli.data.files.images import UnusableFile, read_file
 from dpcl_cli.data.files.labels import decode_label
+from dpcl_cli.errors import DpclError
 
 
 class ClassList(NamedTuple):
@@ -30,22 +32,27 @@ def nearest_lists(root: Path, labels: Iterable[str]) -> dict[str, ClassList | No
 
     @cache
     def nearest(folder: str) -> ClassList | None:
-        if folder == ".":
-            legend, files = find_class_list([root])
-            return ClassList(tuple(legend), files[0]) if legend else None
-        return _list_in(root / folder) or (None if folder.endswith("..") else nearest(folder_of(folder)))
+        with suppress(DpclError):  # a broken list is reported only if the classes are to come from it
+            if found := _class_list_in(root) if folder == "." else _list_in(root / folder):
+                return found
+        return None if folder == "." or folder.endswith("..") else nearest(folder_of(folder))
 
     return {folder: nearest(folder) for folder in dict.fromkeys(map(folder_of, labels))}
 
 
+def _class_list_in(folder: Path) -> ClassList | None:
+    legend, files = find_class_list([folder])
+    return ClassList(tuple(legend), files[0]) if legend else None
+
+
 def _list_in(folder: Path) -> ClassList | None:
+    """Below the root, an export's own dataset.yaml or data.yaml is a class list too."""
     if own := files_in(folder, "|".join(FILE_NAMES)):
         description = Description.read(folder, {})
         if description.named_classes:
             return ClassList(tuple(_described(description)), folder / own[0])
-    legend, files = find_class_list([folder])
-    if legend:
-        return ClassList(tuple(legend), files[0])
+    if found := _class_list_in(folder):
+        return found
     if data := DataYaml.find(folder):
         return ClassList(tuple(Entry(name, value) for value, name in data.names.items()), data.path)
     return None

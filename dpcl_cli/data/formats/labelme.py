@@ -57,7 +57,7 @@ def find(root: Path, description: Description) -> Export | None:
         image = by_stem.get(_stem(file)) or by_stem.get(_stem(Path(written).as_posix()))
         if image is None and folder_of(file) not in pictured:
             image = by_name.get(Path(_stem(file)).name)
-        if image is None and document.get("imageData"):
+        if image is None and document.get("imageData") and not description.images:  # which may leave it out
             image = file
         if image is None or image in pairs:
             skipped[file] = f"{pairs[image].label} is for the same image" if image else "the label has no image file"

@@ -144,7 +144,7 @@ class Dataset:
         if self.kind != "demo" and not any(folder.is_dir() for folder in folders):
             raise DpclError(
                 f"The dataset {self.name} is no longer at {self.root}. "
-                f"If it has moved, trained versions stay valid after:\n{self._command('NEW_PATH')}"
+                f"If it has moved, trained versions stay valid after:\n{self.command('NEW_PATH')}"
             )
         try:
             for frame in frames:
@@ -155,11 +155,15 @@ class Dataset:
             raise self._changed(*change.args) from None
 
     def _changed(self, cause: str, undo: str = "Restore it") -> DpclError:
-        path = (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
-        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now:\n{self._command(path)}")
+        return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now:\n{self.command()}")
 
-    def _command(self, path: str) -> str:
+    def command(self, path: str | None = None, rename: str | None = None) -> str:
+        """The one that prepares it again, perhaps from another place or with another --rename."""
+        path = path or (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
+        if rename:
+            start = options.index("--rename") if "--rename" in options else len(options)
+            options[start : start + 2] = "--rename", rename
         place = [] if self.kind == "demo" else [path]
         return shell_line(["dpcl", "prepare", self.kind, *place, *options, "--run", str(self.run.path)])
 

@@ -16,6 +16,7 @@ from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.images import resize_image, resize_label
 from dpcl_cli.data.files.pictures import colorize
 from dpcl_cli.data.prepared.dataset import Dataset, Frame
+from dpcl_cli.data.prepared.renaming import how_to_rename
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.inference.ensemble import Ensemble
@@ -56,8 +57,8 @@ class Target:
     def __post_init__(self) -> None:
         if unknown := [name for name in self.dataset.scored if self._model_index(name) == IGNORE]:
             raise DpclError(
-                f"The dataset '{self.dataset.name}' has classes that the model does not know: {', '.join(unknown)}. "
-                f"Leave it out of --targets, or list under `score` in its dataset.yaml only: {', '.join(self.classes)}."
+                f"The dataset '{self.dataset.name}' has classes that the model does not know: {', '.join(unknown)}.\n"
+                + how_to_rename(self.dataset, self.classes)
             )
 
     def _model_index(self, name: str) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.prepared.renaming import how_to_rename
 from dpcl_cli.errors import DpclError
 from dpcl_cli.stages.prepare import prepare
 from tests.data import exports
@@ -43,6 +44,13 @@ def test_each_export_is_read_by_its_own_list(run, root, file, classes):
     write_two(root, file)
     pixels = prepare(run, "folder", root, classes=classes, **BOTH)["class_pixels"]
     assert pixels == {name: 2 * count for name, count in exports.counts(LABELS).items()}
+
+
+def test_a_broken_list_does_not_matter_where_the_classes_are_described(run, root):
+    exports.text(write_plain(root) / "dataset.yaml", "classes: [a, b, c, d]")
+    for name in ("classes.json", "labels/classes.json"):
+        exports.text(root / name, "{")
+    assert prepare(run, "folder", root)["class_pixels"]["d"] == WEED
 
 
 def test_what_no_list_describes_is_not_guessed(run, root):
@@ -101,7 +109,7 @@ def test_a_void_is_ignored_until_it_is_renamed(dpcl, root, write, classes, monke
     write(root, LABELS)
     result = dpcl("prepare", "folder", root, *(["--classes", classes] if classes else []))
     assert result["class_pixels"] == {"background": BACK, "crop": CROP, "weed": WEED}
-    cure = shlex.split(result["notes"][0].partition(": ")[2])
+    cure = shlex.split(next(note for note in result["notes"] if "'void'" in note).partition(": ")[2])
     assert dpcl("prepare", "folder", root, *cure)["class_pixels"] == result["class_pixels"] | {"other": CHICK}
 
 
@@ -114,6 +122,7 @@ def test_several_values_may_be_void_and_one_beside_a_single_class_is_its_backgro
     write_plain(root)
     assert prepare(run, "folder", root, classes="void,a,void,b")["class_pixels"] == {"a": CROP, "b": WEED}
     write_plain(root, lambda label: label // 3)
+    assert prepare(run, "folder", root, classes="background,void")["class_pixels"]["void"] == WEED
     assert prepare(run, "folder", root, classes="void,b")["class_pixels"] == {"void": BACK + CROP + CHICK, "b": WEED}
 
 
@@ -155,6 +164,36 @@ def test_renaming_in_the_file_swaps_classes_and_is_watched(run, root):
     file.write_text(file.read_text().replace("sky", "sea"))
     with pytest.raises(DpclError, match="has changed"):
         dataset.check_unchanged([])
+
+
+@pytest.mark.parametrize(
+    ("options", "known", "expected"),
+    [
+        ([], "background crops weeds", {"background": BACK, "crops": CROP, "weeds": WEED}),
+        ([], "background =crop weed", {"background": BACK, "=crop": CROP, "weed": WEED}),
+        ([], "background plant", {"background": BACK, "plant": CROP}),
+        ([], "soil crop weed", {"crop": CROP, "weed": WEED}),
+        (["--rename", "crop=plant,weed=plant"], "background plants", {"background": BACK, "plants": CROP + WEED}),
+        (
+            ["--rename", "weed=x", "--classes", "background,x"],
+            "background y",
+            {"background": BACK + CROP + CHICK, "y": WEED},
+        ),
+    ],
+)
+def test_the_advice_on_a_models_other_names_is_a_command_that_works(dpcl, run, root, options, known, expected):
+    exports.coco(root, LABELS)
+    dpcl("prepare", "folder", root, "--as", "a", *options, "--run", run.path)
+    command = how_to_rename(open_dataset(run, "a"), known.split()).splitlines()[-1]
+    assert dpcl(*shlex.split(command)[1:])["class_pixels"] == expected
+
+
+def test_a_single_shared_class_is_scored_alone(run, root):
+    exports.coco(root, LABELS)
+    prepare(run, "folder", root, name="a", classes="background,crop")
+    exports.text(root / "dataset.yaml", how_to_rename(open_dataset(run, "a"), ["soil", "crop"]).split("`")[1])
+    prepare(run, "folder", root, name="a", classes="background,crop")
+    assert open_dataset(run, "a").scored == ("crop",)
 
 
 def test_a_benchmarks_classes_are_merged(run, root):

@@ -84,7 +84,7 @@ def test_the_labels_of_two_tools_are_told_apart(run, root):
 @pytest.mark.parametrize("form", ["coco", "masks"])
 def test_where_the_photos_do_not_tell_a_note_names_the_option(run, root, form):
     truth = write(root, form, ["stretched"] * 4, is_faint=True)
-    assert "--exif stretched" in upright_labels(run, root)[1][0]
+    assert "add --exif stretched" in upright_labels(run, root)[1][0]
     before = open_dataset(run, "a").hash
     labels, notes = upright_labels(run, root, exif="stretched")
     assert np.array_equal(labels, [truth] * 4) and "EXIF" not in str(notes) and open_dataset(run, "a").hash != before

@@ -59,7 +59,7 @@ def _with_class_lists(export: Export, findings: Findings) -> Export:
         findings.notes.append(f"{other[1]} lists other classes, and is not used. If it is right, remove {used[0]}.")
     if declared := cityscapes_encoding(legend):
         return replace(export, declared_encoding=declared, declared_names=[entry.name for entry in legend])
-    if len(classes_of(legend)) < 2 or (named and not names_overlap(legend, description)):
+    if len(classes_of(legend, description.rename)) < 2 or (named and not names_overlap(legend, description)):
         return export
     findings.notes.append(f"The classes come from {used[0]}.")
     if unlisted := [folder for folder, each in lists.items() if each is None]:
@@ -81,9 +81,9 @@ def _with_named_classes(export: Export) -> Export:
     """The classes that the user names choose among those of the legend, or else take its place."""
     description = export.description
     if len(own := classes_of(export.legend, description.rename)) < 2:
-        raise DpclError(
-            f"The {export.format} export in {export.root} names no class. Label something, and export again."
-        )
+        voids = [entry.name for entry in export.legend if is_void(entry.name) and entry.name != NO_CLASS]
+        cure = f"To learn '{voids[0]}', add {_renaming(voids[0])}" if voids else "Label something, and export again."
+        raise DpclError(f"The {export.format} export in {export.root} names no class. {cure}")
     if not description.named_classes or names_overlap(export.legend, description):
         return export
     if export.draw:

@@ -28,7 +28,7 @@ WAYS: tuple[Exif | None, ...] = (None, *get_args(Exif))  # of those that fit ali
 PEEKS = 16  # among the photos that lie sideways, and again among the others
 SIDE = 128
 # Differences of `_fit`. On real photos, the right way leads by about 0.7 and hardly ever trails by 0.4.
-CLEAR_LEAD, NOISE = 0.4, 0.15
+CLEAR_LEAD, NOISE = 0.4, 0.25
 MIXED_SHARE = 0.2
 _MEANINGS = {
     "upright": "were drawn on the upright photos, whatever size their files state",

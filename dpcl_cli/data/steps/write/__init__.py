@@ -46,6 +46,8 @@ def write(
         "hash": content_hash,
         "prepared": previous.get("prepared", datetime.now(UTC).isoformat(timespec="microseconds")),
         "classes": list(description.classes),
+        "label_classes": list(description.label_classes),
+        "rename": description.rename,
         "colors": colors,
         "spellings": _spellings(export),
         "scored": list(description.score),
@@ -110,8 +112,6 @@ def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: 
     return {
         "description_hash": description.hash if export.kind == "folder" else None,
         "given": description.options,
-        # What each of the labels' names became, for advice that adds to --rename.
-        "renames": {name: name for name in description.label_classes} | description.rename,
         "usual_classes": description.usual_classes,
         "image_folders": image_folders,
         "image_count": count_files(root, image_folders),
