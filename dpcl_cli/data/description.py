@@ -106,7 +106,7 @@ class Description:
         return {old: None if is_void(new) and not self._is_learnt(new) else new for old, new in renamed.items()}
 
     def _is_learnt(self, void: str) -> bool:
-        """Naming an export's "unlabelled" makes it a class. So does being one of only two, as the voids in a weld are."""
+        """Naming an export's "unlabelled" makes it a class. So does being one of only two, such as voids in a weld."""
         if void not in self.label_classes:
             return False
         if len(self.label_classes) == 2:
