@@ -238,7 +238,7 @@ def _renames(value: Any, origin: str) -> dict[str, str]:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         value = parse_yaml(value, origin)
     if isinstance(value, dict):
-        items = [[old, "ignore" if new is None else new] for old, new in value.items()]
+        items = [[old, "" if new is None else new] for old, new in value.items()]
     else:
         texts = map(str, value) if isinstance(value, list) else str(value).split(",")
         items = [text.rsplit("=" if "=" in text else ":", 1) for text in texts if text.strip()]

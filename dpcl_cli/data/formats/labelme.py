@@ -114,11 +114,8 @@ def _draw_shape(label: Image.Image, shape: dict[str, Any], index: int, has_outli
         case "polygon" | "oriented_rectangle" | "rotation" | "quadrilateral":  # a rotated box has its corners
             fill(points)
         case "cuboid":
-            fill(
-                np.array(points)[cv2.convexHull(np.array(points, np.float32), returnPoints=False).ravel()]
-                if points
-                else []
-            )
+            if points:
+                fill(cv2.convexHull(np.array(points, np.float32)).reshape(-1, 2))
         case "rectangle":
             (left, top), (right, bottom) = np.min(points, 0), np.max(points, 0)
             if has_outline:

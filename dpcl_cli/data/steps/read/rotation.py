@@ -28,8 +28,8 @@ WAYS: tuple[Exif | None, ...] = (None, *get_args(Exif))  # of those that fit ali
 PEEKS = 16  # among the photos that lie sideways, and again among the others
 SIDE = 128
 # Differences of `_fit`. On real photos, the right way leads by about 0.7 and hardly ever trails by 0.4.
-CLEAR_LEAD, NOISE = 0.4, 0.25
-MIXED_SHARE = 0.2
+NOISE, CLEAR_LEAD, SURE_LEAD = 0.25, 0.4, 1.2
+MIXED_SHARE = 0.25  # of photos that clearly fit another way, from which each is judged by itself
 _MEANINGS = {
     "upright": "were drawn on the upright photos, whatever size their files state",
     "stretched": "were drawn on the upright photos, then scaled to the unrotated size, as Label Studio exports them",
@@ -55,10 +55,14 @@ def with_exif(
         best, is_sure = _best_way(fits, max(rotated.values()) >= 5)
         ways = dict.fromkeys(rotated, WAYS[best])
         lead = f"{len(rotated)} photos, such as {next(iter(rotated)).image}, have an EXIF rotation"
-        if np.mean(fits.max(1) - fits[:, best] > CLEAR_LEAD) >= MIXED_SHARE:
+        dissent = fits.max(1) - fits[:, best]
+        if np.mean(dissent > CLEAR_LEAD) >= MIXED_SHARE or dissent.max() > SURE_LEAD:
             for pair, own in zip(rotated, fits_of([*rotated]), strict=True):
                 ways[pair] = WAYS[own.argmax() if own.max() - own[best] > CLEAR_LEAD else best]
-            findings.notes.append(f"{lead}, and their labels differ in how they follow it. Check the preview.")
+            findings.notes.append(
+                f"{lead}, and their labels seem to differ in how they follow it, so each is fitted by itself. "
+                "Check the preview. If one tool made them all, add --exif upright, stretched or stored."
+            )
         elif not is_sure:
             findings.notes.append(
                 f"{lead}, and it is unclear whether their labels follow it. If the labels miss their objects in the "
