@@ -22,8 +22,8 @@ def empty_labels(facts: Facts, decision: Decision) -> Verdict:
     if not decision.empty or facts.export.description.skip_empty or facts.export.kind != "folder":
         return None
     return (
-        f"{len(decision.empty)} of {len(decision.scans.pairs)} frames have no annotation, and count as all background: "
-        f"{first_few(decision.empty, 4)}. That is right if they show no object. If nobody has annotated them yet, "
+        f"{len(decision.empty)} of {len(decision.scans.pairs)} frames are all background: "
+        f"{first_few(decision.empty, 4)}. That is right if they show none of the classes. If nobody annotated them, "
         "add --skip-empty to leave them out."
     )
 
