@@ -47,9 +47,14 @@ def from_box(left: float, top: float, width: float, height: float, size: tuple[i
 
 
 def ellipse(centre: Sequence[float], radii: Sequence[float], angle: float) -> list[float]:
-    """As a polygon. The angle is in radians, and turns it clockwise."""
-    steps, cos, sin = np.linspace(0, math.tau, ELLIPSE_POINTS, endpoint=False), math.cos(angle), math.sin(angle)
-    offsets = np.column_stack([np.cos(steps), np.sin(steps)]) * radii
+    """As a polygon."""
+    steps = np.linspace(0, math.tau, ELLIPSE_POINTS, endpoint=False)
+    return turned(centre, np.column_stack([np.cos(steps), np.sin(steps)]) * radii, angle)
+
+
+def turned(centre: Sequence[float], offsets: np.ndarray, angle: float) -> list[float]:
+    """The polygon of these points about a centre, turned clockwise by an angle in radians."""
+    cos, sin = math.cos(angle), math.sin(angle)
     return (offsets @ [(cos, sin), (-sin, cos)] + centre).ravel().tolist()
 
 

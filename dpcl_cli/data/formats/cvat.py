@@ -15,7 +15,7 @@ from dpcl_cli.data.annotations.canvas import Canvas
 from dpcl_cli.data.annotations.image_search import ImageSearch
 from dpcl_cli.data.annotations.interface import Entry, Evidence, Export, Format, Pair
 from dpcl_cli.data.annotations.patterns import SPLIT, Part, folder_of, match, parts_of, split_of
-from dpcl_cli.data.annotations.shapes import BOXES_NOTE, from_polygons, malformed
+from dpcl_cli.data.annotations.shapes import BOXES_NOTE, ellipse, from_polygons, malformed, turned
 from dpcl_cli.data.classes import BACKGROUND, IGNORE, class_name
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.files.images import checked_size
@@ -28,7 +28,6 @@ PLACES = ("*.xml", f"{SPLIT}/*.xml")
 AREAS = ("polygon", "mask", "ellipse")
 WITHOUT_AREA = ("polyline", "points", "cuboid", "skeleton")
 VIDEO_FRAME_SUFFIXES = (".PNG", ".png", ".jpg")  # which the names in the XML lack
-ELLIPSE_POINTS = 180
 
 
 class _Frame(NamedTuple):
@@ -167,16 +166,13 @@ def _outline(shape: Element) -> Any:
     if shape.tag == "polygon":
         pairs = (point.split(",") for point in shape.attrib["points"].split(";") if point.strip())
         return [(float(x), float(y)) for x, y in pairs]
+    angle = math.radians(float(shape.get("rotation", 0)))
     if shape.tag == "ellipse":
         x, y, *radii = (float(shape.attrib[key]) for key in ("cx", "cy", "rx", "ry"))
-        angles = np.linspace(0, math.tau, ELLIPSE_POINTS, endpoint=False)
-        offsets = np.column_stack([np.cos(angles), np.sin(angles)]) * radii
-    else:
-        left, top, right, bottom = (float(shape.attrib[key]) for key in ("xtl", "ytl", "xbr", "ybr"))
-        x, y = (left + right) / 2, (top + bottom) / 2
-        offsets = np.array([(left, top), (right, top), (right, bottom), (left, bottom)]) - (x, y)
-    angle = math.radians(float(shape.get("rotation", 0)))  # clockwise, about the centre
-    return offsets @ [(math.cos(angle), math.sin(angle)), (-math.sin(angle), math.cos(angle))] + (x, y)
+        return ellipse((x, y), radii, angle)
+    left, top, right, bottom = (float(shape.attrib[key]) for key in ("xtl", "ytl", "xbr", "ybr"))
+    centre = (left + right) / 2, (top + bottom) / 2
+    return turned(centre, np.array([(left, top), (right, top), (right, bottom), (left, bottom)]) - centre, angle)
 
 
 def _mask(shape: Element, size: tuple[int, int]) -> np.ndarray:

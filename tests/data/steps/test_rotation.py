@@ -23,7 +23,7 @@ def write(root, form, ways, orientations=(6, 8, 3, 1), is_faint=False):
     truth = np.zeros((64, 48), np.uint8)
     truth[8:28, 6:21] = 1
     coco = {"images": [], "annotations": [], "categories": [{"id": 1, "name": "crop"}]}
-    via = {}
+    via, cvat = {}, []
     for number, (orientation, way) in enumerate(zip(orientations, ways, strict=True)):
         exif, name = Image.Exif(), f"images/{number}.jpg"
         exif[274] = orientation
@@ -38,6 +38,10 @@ def write(root, form, ways, orientations=(6, 8, 3, 1), is_faint=False):
         coco["annotations"].append({"image_id": number, "category_id": 1, "segmentation": [np.ravel(corners).tolist()]})
         box = {"name": "rect", "x": left, "y": top, "width": right - left, "height": bottom - top}
         via[name] = {"filename": name, "regions": [{"shape_attributes": box}]}
+        points = ";".join(f"{x},{y}" for x, y in corners)
+        cvat.append(
+            f'<image name="{name}" height="{height}" width="{width}"><polygon label="crop" points="{points}"/></image>'
+        )
         if form == "masks":
             save(root / f"labels/{number}.png", label)
         elif form == "yolo":
@@ -50,6 +54,8 @@ def write(root, form, ways, orientations=(6, 8, 3, 1), is_faint=False):
             )
     if form in ("coco", "via"):
         exports.text(root / "result.json", coco if form == "coco" else via)
+    elif form == "cvat":
+        exports.text(root / "annotations.xml", f"<annotations>{''.join(cvat)}</annotations>")
     return truth
 
 
@@ -63,7 +69,7 @@ def upright_labels(run, root, orientations=(6, 8, 3, 1), **options):
 @pytest.mark.parametrize(
     ("form", "way"),
     [
-        *((form, way) for form in ("coco", "labelme") for way in ("plain", "upright", "stretched", "stored")),
+        *((form, way) for form in ("coco", "labelme", "cvat") for way in ("plain", "upright", "stretched", "stored")),
         *((form, way) for form in ("yolo", "via", "masks") for way in ("plain", "stored")),
         ("masks", "stretched"),
     ],
