@@ -39,11 +39,14 @@ def as_typed(value: Any) -> str | None:
 def option_words(keywords: Mapping[str, Any]) -> list[str]:
     words = []
     for name, value in keywords.items():
+        flag = FLAGS.get(name, f"--{name.replace('_', '-')}")
         if name == "settings":
             for key, each in plain(value or {}).items():
                 words += ["--set", f"{key}={json.dumps(each, ensure_ascii=False, default=str)}"]
+        elif isinstance(value, bool):
+            words += [flag] if value else []
         elif (text := as_typed(value)) is not None:
-            words += [FLAGS.get(name, f"--{name.replace('_', '-')}"), text]
+            words += [flag, text]
     return words
 
 

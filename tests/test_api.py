@@ -19,6 +19,7 @@ import typer.main
 
 from dpcl_cli import DpclError, Run, allocator, open_run
 from dpcl_cli.cli.main import app
+from dpcl_cli.command_lines import option_words
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.errors import STOP_SIGNALS
 from dpcl_cli.progress import progress_bar
@@ -64,6 +65,8 @@ def test_every_keyword_arrives_as_its_option_does(dpcl, command, monkeypatch):
     with pytest.raises(DpclError) as error:
         COMMANDS[command](open_run(dpcl.run, create=True), **keywords)
     assert dpcl.refuses(command, *words) == f"Error: {error.value}\n"
+    if command != "prepare":  # which records its command by itself
+        assert dpcl.refuses(command, *option_words(keywords)) == f"Error: {error.value}\n"
 
 
 def test_a_new_run_gets_what_the_commands_give(dpcl, tmp_path):
