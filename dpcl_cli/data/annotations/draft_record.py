@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,7 +37,7 @@ class DraftRecord:
 
     @classmethod
     def read(cls, folder: Path) -> "DraftRecord | None":
-        if not (path := folder / FILE_NAME).is_file():
+        if not os.path.isfile(path := folder / FILE_NAME):  # noqa: PTH113 - `is_file` fails in a closed folder
             return None
         try:
             header, *lines = path.read_bytes().splitlines()
@@ -48,11 +49,6 @@ class DraftRecord:
                 written = Written(*(json.loads(line)[key] for key in Written._fields))
                 record.drafts[written.name] = written
         return record
-
-    @classmethod
-    def for_export(cls, root: Path) -> "DraftRecord | None":
-        """A tool's export is unpacked over the drafts, or into a folder among them."""
-        return cls.read(root) or cls.read(root.parent)
 
     def create(self) -> None:
         header = {"format": self.format, "classes": self.classes, "colors": self.colors}

@@ -23,8 +23,12 @@ _IDS = ("id", "image_id", "category_id")
 
 
 class Coco(Store):
-    IMAGES = "images"
     HAS_ONE_FILE = True
+
+    @property
+    def image_folder(self) -> Path:
+        exported = self.folder / "images/default"  # by CVAT, over the drafts. One folder has to hold all frames
+        return exported if exported.is_dir() else self.folder / "images"
 
     def file(self, name: str) -> Path:
         return self.folder / FILE

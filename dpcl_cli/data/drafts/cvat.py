@@ -20,8 +20,11 @@ FILE = "annotations.xml"
 
 
 class Cvat(Store):
-    IMAGES = "images"
     HAS_ONE_FILE = True
+
+    @property
+    def image_folder(self) -> Path:
+        return self.folder / "images"
 
     def file(self, name: str) -> Path:
         return self.folder / FILE

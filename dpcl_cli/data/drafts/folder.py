@@ -31,7 +31,7 @@ class DraftFolder:
         self.written: list[Path] = []
         self.kept: dict[Path, str] = {}
         """For each image whose draft was left as it is, "edited" or "deleted"."""
-        folder = record.folder / self.store.IMAGES
+        folder = self.store.image_folder
         files = [name for name, _ in list_folder(folder)] if folder.is_dir() else []
         self._images = {_key(Path(file).stem): folder / file for file in files if file.lower().endswith(IMAGE_SUFFIXES)}
         self._recorded = {_key(name): written for name, written in record.drafts.items()}
@@ -42,7 +42,7 @@ class DraftFolder:
     def add(self, name: str, pixels: np.ndarray, label: np.ndarray, source: Path | None = None) -> tuple[Path, Path]:
         """Returns the draft's image and the file of its annotation. `source` is the file that the pixels came from."""
         name = self._claim(_usable(name), image_hash := hash_pixels(pixels))
-        folder, image = self.record.folder / self.store.IMAGES, self._images.get(_key(name))
+        folder, image = self.store.image_folder, self._images.get(_key(name))
         if image is None and name in self.record.drafts:
             self.kept[image := folder / f"{name}.png"] = "deleted"
             return image, self.store.file(name)

@@ -19,7 +19,9 @@ VERSION = "5.4.0"  # the first with shapes that are masks
 
 
 class LabelMe(Store):
-    IMAGES = "."
+    @property
+    def image_folder(self) -> Path:
+        return self.folder
 
     def file(self, name: str) -> Path:
         return self.folder / f"{name}.json"

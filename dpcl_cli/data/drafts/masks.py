@@ -17,8 +17,6 @@ MASKS = "SegmentationClass"
 
 
 class Masks(Store):
-    IMAGES = "JPEGImages"
-
     def __init__(self, record: DraftRecord) -> None:
         super().__init__(record)
         # A mask is read by its colours, so no two are alike, and black is kept for the background.
@@ -31,6 +29,10 @@ class Masks(Store):
             self.colors[index] = list(color.to_bytes(3))
         if self.background is not None:
             self.labels[self.background], self.colors[self.background] = BACKGROUND, [0, 0, 0]
+
+    @property
+    def image_folder(self) -> Path:
+        return self.folder / "JPEGImages"
 
     def file(self, name: str) -> Path:
         return self.folder / MASKS / f"{name}.png"

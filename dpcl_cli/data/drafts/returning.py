@@ -18,7 +18,7 @@ from dpcl_cli.errors import DpclError
 
 def with_draft_classes(export: Export) -> Export:
     """The legend with all classes of the model that wrote the drafts, and with a background only if that had one."""
-    record, legend = DraftRecord.for_export(export.root), list(export.legend)
+    record, legend = DraftRecord.read(export.root), list(export.legend)
     lacks_background = any(entry.name == UNCOVERED for entry in legend)
     if record and legend:
         colors = (int.from_bytes(bytes(color)) for color in record.colors)
@@ -35,7 +35,7 @@ def with_draft_classes(export: Export) -> Export:
 def find_uncorrected(export: Export, pairs: Iterable[Pair], read_label: Callable[[Pair], np.ndarray]) -> list[str]:
     """The images whose annotation is as it was written, or still gives the same pixels, as after a mere save."""
     root, classes = export.root, export.description.classes
-    if not (record := DraftRecord.for_export(root)):
+    if not (record := DraftRecord.read(root)):
         return []
     drafted = {class_name(name): index for index, name in enumerate(record.classes)}
     as_drafted = np.full(256, IGNORE, np.uint8)

@@ -79,4 +79,4 @@ def _tidied(label: np.ndarray, tolerance: float) -> np.ndarray:
     if is_open.all() or not is_open.any():
         return label
     distances, nearest = ndimage.distance_transform_edt(is_open, return_indices=True)
-    return np.where(distances <= 8 * tolerance, label[tuple(nearest)], label)
+    return np.where(distances <= 3 * tolerance, label[tuple(nearest)], label)

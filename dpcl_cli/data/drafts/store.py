@@ -25,7 +25,6 @@ class Draft(NamedTuple):
 
 
 class Store(ABC):
-    IMAGES: ClassVar[str]  # the folder
     HAS_ONE_FILE: ClassVar[bool] = False
 
     def __init__(self, record: DraftRecord) -> None:
@@ -33,6 +32,10 @@ class Store(ABC):
         self.background = Palette([*map(class_name, record.classes)]).background
         self.labels = dict(enumerate(record.classes)) | {IGNORE: UNCOVERED if self.background is None else NO_CLASS}
         self.colors = dict(enumerate(record.colors)) | {IGNORE: list(voc_color(IGNORE).to_bytes(3))}
+
+    @property
+    @abstractmethod
+    def image_folder(self) -> Path: ...
 
     @abstractmethod
     def file(self, name: str) -> Path:

@@ -73,7 +73,7 @@ class _Reader:
         self.pairs: list[Pair] = []
         self.skipped: dict[str, str] = {}
         self.shapes = self.boxes = 0
-        self.has_drafts = bool(DraftRecord.for_export(root))  # all of whose frames may be empty
+        self.has_drafts = bool(DraftRecord.read(root))  # all of whose frames may be empty
 
     def add(self, file: str) -> bool:
         """False if the file is not COCO's after all."""

@@ -191,6 +191,13 @@ def test_a_copy_without_the_record_has_the_same_classes(run, root, tmp_path, for
     assert (read["a"][blobs(1) == 0] == IGNORE).all()
 
 
+def test_frames_are_added_to_cvats_coco_export(run, root):
+    write(root, "coco", FARM, {"a": blobs(0), "b": blobs(0)})
+    shutil.copytree(root / "images", root / "images/default")
+    write(root, "coco", FARM, {"c": blobs(0)})
+    assert list(prepared(run, root)[1]) == ["a", "b", "c"]
+
+
 def test_without_a_background_a_deleted_shape_leaves_its_pixels_unlabelled(run, root):
     write(root, "labelme", FIELD, {"a": blobs(0)})
     change_json(root / "a.json", lambda it: it.update(shapes=[s for s in it["shapes"] if s["label"] != "soil"]))

@@ -107,7 +107,7 @@ def one_drawn_class(facts: Facts, encoding: Encoding) -> Verdict:
 
 
 def _only_class(facts: Facts, encoding: Encoding) -> str | None:
-    if DraftRecord.for_export(facts.export.root):  # a few frames, in which the model may rightly have found nothing
+    if DraftRecord.read(facts.export.root):  # a few frames, in which the model may rightly have found nothing
         return None
     found = facts.tally.classes(encoding)
     return facts.classes[min(found)] if facts.classes != CITYSCAPES_CLASSES and len(found) == 1 else None
