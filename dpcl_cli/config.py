@@ -209,6 +209,8 @@ class Seg(Training):
     """Freeze the other stages too, and train low-rank adapters of this rank on them; 0 trains their weights."""
     cached_views: Annotated[int, Field(ge=0, le=100_000)] = 0
     """Crop from this many augmented frames, which pass a transformer's frozen blocks only once; 0 caches nothing."""
+    reduce_frames: bool = False
+    """Shrink large frames once, as far as `seg.crop` allows, and crop from those copies, which is much faster."""
     frozen_statistics: bool = False
     """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5
@@ -312,7 +314,7 @@ class Runtime(Section):
     cpu_kernels: bool = True
     """On a CPU, use dpcl's faster kernels in place of some of torch's. The results differ only by rounding."""
     cache_gb: Weight = 4
-    """The most disk space for the features of `seg.cached_views`, in the run's cache/ folder."""
+    """The most disk space in the run's cache/ for `seg.cached_views`, and again for each source's reduced frames."""
     log_every: Count = 20
     """Steps between writes of `metrics.jsonl`, which holds every step."""
     validate_every: Count = 4000

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dpcl_cli.config import Settings
 from dpcl_cli.recipes import DEFAULTS, Recipe, Values, settings_from, values_of
@@ -29,6 +29,8 @@ class Context:
     """The command carries out its recipe to the letter, and takes no version that merely agrees with it."""
     sources: dict[str, "Dataset"] = field(default_factory=dict, compare=False, repr=False)
     """Opened and checked already. The contexts derived from this one share them."""
+    trunks: dict[tuple[object, ...], Any] = field(default_factory=dict, compare=False, repr=False)
+    """Likewise the backbone that was last loaded, for `stages/training/trunks.py`."""
 
     def with_recipe(self, recipe: Recipe) -> "Context":
         return replace(self, recipe=recipe, settings=settings_from(recipe.values | self.overrides))

@@ -32,6 +32,7 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
     sources = open_sources(context, with_val=True)
     warn_of_sizes(context, "seg", sources.largest)
     fresh = initial_segmenter(context, sources)  # first, so that missing weights show before a projector is trained
+    context.trunks.clear()
     facts, file = _facts(context, sources, fresh), None if start else weights_file(settings)
     among_inputs = ("seg.ssdp", "seg.start_from", *(["seg.weights"] if file or start else []))
     identity = context.differences("seg.", "per_source.", "seed", "runtime.precision", without=among_inputs)

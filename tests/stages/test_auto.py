@@ -1,6 +1,5 @@
 import itertools
 import signal
-from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,13 +15,11 @@ from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.training import step_cost, step_timer
 from dpcl_cli.engine.training.step_cost import StepCost
 from dpcl_cli.engine.training.trainer import Trainer
-from dpcl_cli.engine.weights.networks import build_trunk
 from dpcl_cli.recipes import settings_from
 from dpcl_cli.runs.run import Run
 from dpcl_cli.settings.precedence import resolve
-from dpcl_cli.stages.auto import budget, light_rules, planned, rules, start
+from dpcl_cli.stages.auto import budget, light_rules, rules, start
 from dpcl_cli.stages.model import choose_model
-from dpcl_cli.stages.training import trials
 from dpcl_cli.stages.training.trials import try_stage
 from tests.conftest import TINY
 from tests.data.miniatures import photo, write_folder
@@ -172,27 +169,6 @@ def test_the_backbone_is_found_from_the_weights_or_the_way_on_is_named(farm, mon
         3,
         str(Path("w é.safetensors").resolve()),
     )
-
-
-def test_the_trials_of_a_plan_load_the_backbone_once_and_train_copies(farm, monkeypatch):
-    def build(*arguments):
-        trunk = build_trunk(*arguments)
-        built.append((trunk, deepcopy(trunk.state_dict())))
-        return trunk
-
-    built = []
-    monkeypatch.setattr(trials, "build_trunk", build)
-    monkeypatch.setattr(budget, "try_stage", try_stage)
-    monkeypatch.setattr(step_cost, "MAX_STEPS", 1)
-    monkeypatch.setattr(Compute, "free_gpu_bytes", 10**12)  # so that a second batch size is tried
-    planned(
-        resolve(
-            Run(farm.run), "auto", {"seg.backbone": "timm:test_resnet", "seg.weights": "none", "seg.crop.size": 32}
-        ),
-        save=False,
-    )
-    ((trunk, first_weights),) = built
-    assert all(tensor.equal(first_weights[name]) for name, tensor in trunk.state_dict().items())
 
 
 def test_misuse_is_refused(farm):

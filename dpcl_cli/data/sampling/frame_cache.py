@@ -8,6 +8,7 @@ import numpy as np
 
 from dpcl_cli.data.prepared.dataset import Dataset, Frame
 from dpcl_cli.data.prepared.stamps import Stamp
+from dpcl_cli.data.sampling.crops import Crop
 
 MAX_BYTES = 2**30
 
@@ -18,6 +19,7 @@ class FrameCache:
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset
         self.fits = sum(4 * frame.height * frame.width for frame in dataset.training_frames()) <= MAX_BYTES
+        self.keeps_all = self.fits
         self.decoded: dict[tuple[str, Frame], np.ndarray] = {}
 
     def image(self, frame: Frame) -> np.ndarray:
@@ -25,6 +27,12 @@ class FrameCache:
 
     def label(self, frame: Frame) -> np.ndarray:
         return self._read(self.dataset.read_label, frame, self.dataset.label_root, frame.label_file)
+
+    def cropped_image(self, frame: Frame, crop: Crop) -> np.ndarray:
+        return crop.of_image(self.image(frame))
+
+    def cropped_label(self, frame: Frame, crop: Crop) -> np.ndarray:
+        return crop.of_label(self.label(frame))
 
     def _read(self, read: Callable[[Frame], np.ndarray], frame: Frame, root: Path, file: Stamp) -> np.ndarray:
         key = read.__name__, frame

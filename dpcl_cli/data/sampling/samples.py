@@ -15,6 +15,7 @@ from dpcl_cli.data.sampling.class_uniform import ClassUniformSampler
 from dpcl_cli.data.sampling.crops import Crop
 from dpcl_cli.data.sampling.frame_cache import FrameCache
 from dpcl_cli.data.sampling.instances import rank_instances
+from dpcl_cli.data.sampling.reduced_frames import ReducedFrames
 
 Sample = dict[str, np.ndarray]
 
@@ -46,11 +47,19 @@ class ProjectorSamples:
 
 class SegmenterSamples:
     def __init__(
-        self, dataset: Dataset, settings: Seg, seed: int, feature_pixels: Sequence[int], among: Sources | None = None
+        self,
+        dataset: Dataset,
+        settings: Seg,
+        seed: int,
+        feature_pixels: Sequence[int],
+        among: Sources | None = None,
+        cache_bytes: float = 0,
     ) -> None:
         """`feature_pixels` are the rows, and the columns, of a crop whose labels z's pixels get."""
-        sources = among or Sources([dataset])
-        self.cache, self.settings, self.seed = FrameCache(dataset), settings, seed
+        sources, self.settings, self.seed = among or Sources([dataset]), settings, seed
+        self.cache = (
+            ReducedFrames(dataset, settings.crop, cache_bytes) if settings.reduce_frames else FrameCache(dataset)
+        )
         self.frames = dataset.training_frames()
         centroids = [frame.centroids for frame in self.frames]
         if settings.whole_tiles and any(map(len, in_whole_tiles := [*map(_in_whole_tiles, self.frames)])):
@@ -69,10 +78,10 @@ class SegmenterSamples:
         return self.of_crop(frame, Crop.draw((frame.height, frame.width), self.settings.crop, rng, point), rng)
 
     def of_crop(self, frame: Frame, crop: Crop, rng: np.random.Generator) -> Sample:
-        label = cv2.LUT(crop.of_label(self.cache.label(frame)), self.class_ids)
+        label = cv2.LUT(self.cache.cropped_label(frame, crop), self.class_ids)
         feature_label = label[self.at_features]
         return {
-            **_image_pair(crop.of_image(self.cache.image(frame)), self.settings, rng),
+            **_image_pair(self.cache.cropped_image(frame, crop), self.settings, rng),
             "label": label,
             "feature_label": feature_label,
             "instances": rank_instances(feature_label, self.stuff),

@@ -37,13 +37,13 @@ class Views:
 
     def pixels(self, number: int) -> np.ndarray:
         frame, view = self(number)
-        clean, rng = view.of_image(self.samples.cache.image(frame)), np.random.default_rng([SEED, 5, number])
+        clean, rng = self.samples.cache.cropped_image(frame, view), np.random.default_rng([SEED, 5, number])
         return augment(clean, self.settings.photometric, rng) if self.settings.augment else clean
 
     def places(self, number: int) -> np.ndarray:
         """Rows of (class, y, x): a few pixels of each class that the view shows."""
         frame, view = self(number)
-        label, rng = view.of_label(self.samples.cache.label(frame)), np.random.default_rng([SEED, 6, number])
+        label, rng = self.samples.cache.cropped_label(frame, view), np.random.default_rng([SEED, 6, number])
         places = [np.empty((0, 3), np.int64)]
         for class_index in np.flatnonzero(np.bincount(label.ravel())[:IGNORE]):
             chosen = rng.choice(np.flatnonzero(label == class_index), PLACES_PER_CLASS)

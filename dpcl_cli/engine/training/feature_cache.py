@@ -57,6 +57,7 @@ class FeatureCache:
         self.root, self.max_bytes, self.blocks, self.views, self.world = roots[0], max_bytes, blocks, views, world
         dataset, settings = views.samples.cache.dataset, views.settings
         shaping = settings.model_dump(include={"crop", "augment", "photometric", "class_uniform_share"})
+        shaping |= settings.model_dump(include={"reduce_frames"}, exclude_defaults=True)
         of_network = blocks.hash(), blocks.stages, world.compute.precision
         name = hash_json([LAYOUT, dataset.hash, dataset.depth, shaping, of_network])[:16]
         self.folders = [root / name for root in roots]

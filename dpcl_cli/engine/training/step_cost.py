@@ -35,6 +35,10 @@ class StepCost:
         """Of one step."""
         return 1 / min(self.steps_per_second, self.loader_steps_per_second)
 
+    @property
+    def waits_for_data(self) -> bool:
+        return self.loader_steps_per_second < self.steps_per_second
+
     def hours(self, steps: int) -> float:
         return steps * self.seconds / 3600
 

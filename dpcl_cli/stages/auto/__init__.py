@@ -1,10 +1,14 @@
 """`--recipe auto`: a recipe planned from the data, the machine and the time. `rules.py` holds the choices."""
 
 from dataclasses import replace
+from statistics import fmean
 
+from dpcl_cli.config import Geometric
+from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
 from dpcl_cli.data.prepared.sides import why_sides_matter
 from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.data.sampling.reduced_frames import reduction
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
 from dpcl_cli.models.layers import has_attention
@@ -20,7 +24,7 @@ from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.start import choose_backbone, choose_validation, is_pretrained
 from dpcl_cli.stages.choosing.start_version import start_of, with_start_chosen, with_start_network
 from dpcl_cli.stages.source import open_sources
-from dpcl_cli.stages.training.trials import Trunks
+from dpcl_cli.stages.training.trunks import shared_trunk
 
 MAX_MINUTES = 100_000
 
@@ -69,7 +73,7 @@ def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
         say(f"For this command only, and not written into it: {', '.join(passing)}.")
     settings = context.settings.seg
     may_conflict = passing and settings.cached_views and "seg.cached_views" not in given
-    if may_conflict and not light_rules.can_cache(settings, Trunks().loaded(context).strides[-1]):
+    if may_conflict and not light_rules.can_cache(settings, shared_trunk(context).strides[-1]):
         say("Features cannot be cached with these settings, so each step is slower than planned.")
         return context.with_overrides({"seg.cached_views": 0})
     return context
@@ -84,7 +88,7 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
     sources = open_sources(draft.context, with_val=True)
     data, on_gpu = take_fingerprint(sources), bool(gpu_bytes)
     if start:
-        trunk = draft.trunks.loaded(draft.context)
+        trunk = shared_trunk(draft.context)
     else:
         draft, trunk = choose_backbone(draft, rules.crop(data, on_gpu, is_hurried=False))
     draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=False)
@@ -93,14 +97,18 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
     draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
         say("The steps that you gave come before --minutes.")
-    is_shape_fixed = start or draft.given.keys() & {"seg.crop.size", "seg.steps"}
     if minutes is None:
         minutes = rules.default_minutes(data, timing.seconds, on_gpu, is_fine_tuning=bool(start))
         if "seg.steps" not in draft.given:
             say(f"Taking {minutes} minutes, which suits {data.frames:,} frames here. --minutes sets another time.")
-    elif 60 * minutes < rules.MIN_STEPS * timing.seconds and not is_shape_fixed:
-        draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=True)
-        draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
+    elif "seg.steps" not in draft.given:
+        draft, timing = budget.halve_batch_for_time(draft, sources, timing, minutes)
+        # A smaller crop or less to train would only wait longer for a slow loader.
+        if budget.is_hurried(timing, minutes) and not (
+            timing.waits_for_data or start or "seg.crop.size" in draft.given
+        ):
+            draft = _shaped(draft, trunk, sources, data, on_gpu, is_hurried=True)
+            timing = budget.time_stage(draft, sources, "seg")
     if on_gpu and "seg.steps" not in draft.given:
         draft, timing = budget.try_compiling(draft, sources, timing, minutes)
     return budget.share_out(draft, sources, data, timing, minutes, spent)
@@ -121,10 +129,18 @@ def _shaped(draft: Draft, trunk: Trunk, sources: Sources, data: Fingerprint, on_
         draft = draft.choosing(source_rules.shares(sources))
     if not sources.is_plain:
         draft = draft.choosing(source_rules.scales(sources, settings.predict))
+    if any(_has_large_frames(dataset, settings.seg.crop) for dataset in sources.datasets):
+        draft = draft.choosing(rules.reduce_frames())
     has_room = light_rules.views_on_disk(data, settings, trunk) >= light_rules.MIN_VIEWS_ON_DISK
     if is_light and not on_gpu and has_room and light_rules.can_cache(settings.seg, trunk.strides[-1]):
         return draft.choosing(light_rules.cached_views(data, 1))  # until the time is shared out
     return draft
+
+
+def _has_large_frames(dataset: Dataset, crop: Geometric) -> bool:
+    """Only those count that can shrink."""
+    areas = [frame.height * frame.width * (reduction(frame.height, crop) > 1) for frame in dataset.training_frames()]
+    return fmean(areas) >= rules.LARGE_AREA
 
 
 def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:

@@ -1,51 +1,107 @@
 """Fitting a draft to the machine and to the time, by a few timed steps."""
 
+import gc
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from dpcl_cli.data.prepared.fingerprint import Fingerprint
 from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.training.loop import memory_cure
-from dpcl_cli.engine.training.step_cost import StepCost
-from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line
+from dpcl_cli.engine.training.step_cost import StepCost, forget_peak
+from dpcl_cli.errors import DpclError, LoneError, device_fault, first_line, is_out_of_memory
 from dpcl_cli.progress import duration, say
+from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.auto import light_rules, rules, source_rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
 from dpcl_cli.stages.training.trials import stored_views, time_transformer, try_stage
+from dpcl_cli.stages.training.trunks import shared_trunk
 
 TRIAL_SECONDS = 3
 PROJECTOR_SHARE, VALIDATION_SHARE, MAX_PLANNING_SHARE = 0.02, 0.02, 0.1  # of the budget
 COMPILE_FROM_MINUTES = 60
 MIN_SEG_STEPS = 10
+FULL_SHARE = 0.9  # of a GPU's free memory: a trial that needs more leaves none for validation
+
+
+class OutOfMemory(LoneError):
+    """In a trial step."""
 
 
 def time_stage(draft: Draft, sources: Sources, stage: str) -> StepCost:
-    context = draft.context
+    return _time(draft.context, sources, stage, TRIAL_SECONDS if stage == "seg" else 0.5)
+
+
+def _time(context: Context, sources: Sources, stage: str, seconds: float) -> StepCost:
     try:
-        return try_stage(context, sources, stage, TRIAL_SECONDS if stage == "seg" else 0.5, draft.trunks)
+        return try_stage(context, sources, stage, seconds)
     except Exception as error:
-        if fault := device_fault(
-            error, " in a trial step", memory_cure(stage, getattr(context.settings, stage), context.world)
-        ):
-            raise LoneError(fault) from None
+        cure = memory_cure(stage, getattr(context.settings, stage), context.world)
+        if fault := device_fault(error, " in a trial step", cure):
+            raise (OutOfMemory if is_out_of_memory(error) else LoneError)(fault) from None
         raise
 
 
 def fit_batch(draft: Draft, sources: Sources, free_bytes: int) -> tuple[Draft, StepCost]:
     """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
-    parts = draft.base.world.size * draft.context.settings.seg.accumulate
+    parts = _parts(draft)
     if not free_bytes:
-        draft = draft.choosing(rules.batch(max(4 // parts, 2) * parts, "small, so that there are many steps"))
+        draft = draft.choosing(rules.batch(_small_batch(parts), "small, so that there are many steps"))
         return draft, time_stage(draft, sources, "seg")
-    draft = draft.choosing(rules.batch(2 * parts, f"the most that fits in {free_bytes / 1e9:.0f} GB"))
+    memory = f"{free_bytes / 1e9:.0f} GB"
+    draft = draft.choosing(rules.batch(2 * parts, f"the most that fits in {memory}"))
     timing = time_stage(draft, sources, "seg")
     crops = min(rules.crops_that_fit(2, timing.peak_bytes, timing.resting_bytes, free_bytes), max(16 // parts, 2))
-    if crops == 2 or "seg.batch_size" in draft.given:
-        return draft, timing
-    draft = draft.choosing(rules.batch(crops * parts, f"up to 16, as many as fit in {free_bytes / 1e9:.0f} GB"))
-    return draft, time_stage(draft, sources, "seg")
+    while crops > 2 and "seg.batch_size" not in draft.given:
+        larger = draft.choosing(rules.batch(crops * parts, f"up to 16, as many as fit in {memory}"))
+        if (found := _time_if_it_fits(larger, sources)) and found.peak_bytes <= FULL_SHARE * free_bytes:
+            return larger, found
+        crops //= 2
+    return draft, timing
+
+
+def _time_if_it_fits(draft: Draft, sources: Sources) -> StepCost | None:
+    """Several processes first try alone, since one that fails in a shared step leaves the others waiting."""
+    context, world = draft.context, draft.base.world
+
+    def attempt(context: Context, seconds: float) -> StepCost | None:
+        with suppress(OutOfMemory):
+            return _time(context, sources, "seg", seconds)
+        gc.collect()  # the failed step's tensors
+        forget_peak(world.compute.device)
+        return None
+
+    if world.size == 1:
+        return attempt(context, TRIAL_SECONDS)
+    share = context.with_overrides({"seg.batch_size": context.settings.seg.batch_size // world.size})
+    fits = all(world.gather(lambda: attempt(share.in_world(World(world.compute)), 0.1)))
+    return time_stage(draft, sources, "seg") if fits else None
+
+
+def is_hurried(timing: StepCost, minutes: float) -> bool:
+    return 60 * minutes < rules.MIN_STEPS * timing.seconds
+
+
+def halve_batch_for_time(draft: Draft, sources: Sources, timing: StepCost, minutes: float) -> tuple[Draft, StepCost]:
+    """A smaller batch speeds up the loader and the network alike. A CPU's is small already."""
+    parts, size = _parts(draft), draft.context.settings.seg.batch_size
+    while is_hurried(timing, minutes) and size > _small_batch(parts) and "seg.batch_size" not in draft.given:
+        size = max(size // parts // 2 * parts, _small_batch(parts))
+        draft = draft.choosing(rules.batch(size, f"a larger one would leave fewer than {rules.MIN_STEPS} steps"))
+        timing = time_stage(draft, sources, "seg")
+    return draft, timing
+
+
+def _parts(draft: Draft) -> int:
+    """Into which a batch is split."""
+    return draft.base.world.size * draft.context.settings.seg.accumulate
+
+
+def _small_batch(parts: int) -> int:
+    return max(4 // parts, 2) * parts
 
 
 def try_compiling(draft: Draft, sources: Sources, eager: StepCost, minutes: float) -> tuple[Draft, StepCost]:
@@ -86,7 +142,7 @@ def share_out(
     whole_frame = 0.0
     if settings.seg.cached_views:  # so the steps say nothing of the frozen blocks' time
         size = (round(data.height * scale * 1.1), round(data.width * scale * 1.1))  # of a view, which may be larger
-        whole_frame = time_transformer(draft.context, size, draft.trunks)
+        whole_frame = time_transformer(draft.context, size)
     frame += whole_frame
     val_sizes = [len(val) for dataset in sources.datasets if (val := dataset.splits.get("val"))]
     frame *= max(len(val_sizes), 1)
@@ -109,7 +165,7 @@ def _with_cache(
     draft: Draft, sources: Sources, data: Fingerprint, whole_frame: float, seconds: float
 ) -> tuple[Draft, float]:
     """The draft with as many views as the time and the disk allow, and the seconds that they take."""
-    context, trunk = draft.context, draft.trunks.loaded(draft.context)
+    context, trunk = draft.context, shared_trunk(draft.context)
     settings = context.settings.seg
     each = whole_frame * settings.frozen_stages / len(trunk.channels) / context.world.size
     if "seg.steps" in draft.given:  # nothing then depends on the clock
@@ -122,7 +178,7 @@ def _with_cache(
     if sources.is_plain or "seg.cached_views" in draft.given:
         draft = draft.choosing(light_rules.cached_views(data, min(most, on_disk)))
         return draft, each * draft.context.settings.seg.cached_views
-    stored = stored_views(context, sources, draft.trunks) if sources.known else [0] * len(sources.datasets)
+    stored = stored_views(context, sources) if sources.known else [0] * len(sources.datasets)
     draft = draft.choosing(source_rules.cached_views(sources, stored, most, on_disk))
     counts = draft.context.settings.per_source.cached_views
     return draft, each * sum(max(count - own, 0) for count, own in zip(counts, stored, strict=True))

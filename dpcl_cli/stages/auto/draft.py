@@ -1,12 +1,11 @@
 """A plan in the making, and its two written forms: the recipe, and the lines for the user."""
 
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from dpcl_cli.recipes import DEFAULTS, Recipe, Values
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.training.trials import Trunks
 
 MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
@@ -21,7 +20,6 @@ class Draft:
     given: Values
     """The user's own values, which win over every rule."""
     choices: tuple[Choice, ...] = ()
-    trunks: Trunks = field(default_factory=Trunks)
 
     def choosing(self, *choices: Choice) -> "Draft":
         """A choice replaces an earlier one on its topic."""

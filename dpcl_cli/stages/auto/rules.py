@@ -14,6 +14,7 @@ FEW_CLASSES = 8
 THIN_PIXELS = 5  # about z's stride
 CPU_CROP, GPU_CROP = 224, 448  # whole windows of TinyViT, and whole patches of DINOv2
 MIN_STEPS = 200
+LARGE_AREA = 3_000_000  # of a frame whose decoding would hold up the training
 VAL_SHARE = 0.1
 
 
@@ -58,11 +59,11 @@ def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, r
 
 def crop(data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Choice:
     side, reason = CPU_CROP, "as much context as a CPU can afford"
-    if is_hurried:
-        side, reason = CPU_CROP // 2, f"a larger one would leave fewer than {MIN_STEPS} steps"
-    elif on_gpu:
+    if on_gpu:
         is_small = min(data.height, data.width) <= 1.5 * CPU_CROP
         side, reason = (CPU_CROP, "the frames are small") if is_small else (GPU_CROP, "a GPU can afford the context")
+    if is_hurried:
+        side, reason = side // 2, f"a larger one would leave fewer than {MIN_STEPS} steps"
     return Choice("crop", f"{side}×{side}", reason, {"seg.crop.size": side})
 
 
@@ -163,6 +164,11 @@ def prediction(height: int) -> Choice:
 
 def no_mirroring(evidence: str) -> Choice:
     return Choice("mirroring", "off", evidence, {"seg.crop.flip": False, "predict.flip": False})
+
+
+def reduce_frames() -> Choice:
+    reason = "decoding a whole photo for each crop would be slow"
+    return Choice("large frames", "reduced once and kept", reason, {"seg.reduce_frames": True})
 
 
 def batch(size: int, reason: str) -> Choice:

@@ -15,6 +15,7 @@ from dpcl_cli.stages.auto import rules
 from dpcl_cli.stages.auto.draft import Draft
 from dpcl_cli.stages.auto.rules import Choice
 from dpcl_cli.stages.choosing.start_version import start_of
+from dpcl_cli.stages.training.trunks import shared_trunk
 
 # Those that a weights file is tried in, the cheapest first, unless it is DINOv2's.
 KNOWN_BACKBONES = (
@@ -63,4 +64,4 @@ def _fitting(file: Path, draft: Draft, crop: Choice) -> Draft:
 
 
 def _trunk(draft: Draft, crop: Choice) -> Trunk:
-    return draft.trunks.loaded(draft.choosing(crop).context.with_overrides({"seg.decoder": "pyramid"}))
+    return shared_trunk(draft.choosing(crop).context.with_overrides({"seg.decoder": "pyramid"}))

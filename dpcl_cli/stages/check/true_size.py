@@ -31,12 +31,11 @@ def time_stage(context: Context, sources: Sources, stage: str, figures: dict[str
         "peak_gb": cost.peak_bytes / 1e9,
         "hours": cost.hours(settings.steps),
     }
-    is_starved = cost.loader_steps_per_second < cost.steps_per_second
     return (
         f"{cost.steps_per_second:.3g} steps a second, {found['peak_gb']:.1f} GB at the peak, "
         f"{duration(found['hours'])} for {settings.steps:,} steps. "
         f"The loader gives {found['loader_samples_per_second']:,.0f} samples a second"
-        + (f", which is too few. {loader_cure(context.world.compute.workers)}" if is_starved else ".")
+        + (f", which is too few. {loader_cure(context.world.compute.workers)}" if cost.waits_for_data else ".")
     )
 
 

@@ -20,6 +20,7 @@ from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.start_version import start_of
 from dpcl_cli.stages.training.cached_views import check_cached_views, feature_caches, from_cached_views
+from dpcl_cli.stages.training.trunks import own_trunk
 from dpcl_cli.stages.versions.loading import load_segmenter
 
 Samples = Callable[[int], Sample]
@@ -53,8 +54,9 @@ def segmenter_samples(context: Context, sources: Sources, network: Segmenter) ->
     """For each source."""
     settings, seed = context.settings.seg, context.settings.seed
     scales = context.settings.per_source.scales or [1] * len(sources.datasets)
+    pixels, cache_bytes = network.feature_pixels(settings.crop.size), 1e9 * context.settings.runtime.cache_gb
     return [
-        SegmenterSamples(dataset, _scaled(settings, scale), seed, network.feature_pixels(settings.crop.size), sources)
+        SegmenterSamples(dataset, _scaled(settings, scale), seed, pixels, sources, cache_bytes)
         for dataset, scale in zip(sources.datasets, scales, strict=True)
     ]
 
@@ -77,18 +79,13 @@ def check_batch_norm(context: Context) -> None:
 def initial_segmenter(context: Context, sources: Sources, record: dict[str, Any] | None = None) -> Segmenter:
     torch.manual_seed(context.settings.seed)
     if (start := start_of(context)) is None:
-        return segmenter_on(build_trunk(context.settings.seg, True, record), context, sources)
+        trunk = own_trunk(context) if record is None else build_trunk(context.settings.seg, True, record)
+        return segmenter_on(trunk, context, sources)
     trained, settings = load_segmenter(start), context.settings.seg
     network = segmenter_on(trained.trunk, context, sources)
     # Prototypes that the training does not update would fall behind the features.
     copy_decoder(trained, network, with_prototypes=settings.contrast.enabled or settings.decoder == "light")
     return network
-
-
-def initial_trunk(context: Context) -> Trunk:
-    torch.manual_seed(context.settings.seed)
-    start = start_of(context)
-    return load_segmenter(start).trunk if start else build_trunk(context.settings.seg, True)
 
 
 def segmenter_on(trunk: Trunk, context: Context, sources: Sources) -> Segmenter:
