@@ -2,7 +2,6 @@
 
 import math
 import re
-import shlex
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,6 +17,7 @@ from dpcl_cli.data.annotations.shapes import Shape, ellipse, from_box, from_poly
 from dpcl_cli.data.classes import BACKGROUND, NO_CLASS, class_name
 from dpcl_cli.data.description import Description
 from dpcl_cli.errors import DpclError
+from dpcl_cli.system import shell_line
 from dpcl_cli.textfiles import read_json_file, text_at_ends
 
 MAX_BYTES = 512 * 2**20
@@ -146,7 +146,7 @@ def _naming(regions: list[_Region], description: Description) -> tuple[Callable[
         example = ",".join([BACKGROUND, *sorted(values[others[0]])[:8]])
         notes.append(
             f"The classes come from the attribute '{best}'. To use '{others[0]}' or another, "
-            f"name its values: --classes {shlex.quote(example)}"
+            f"name its values: --classes {shell_line([example])}"
         )
     if unnamed := len(regions) - values[best].total():
         notes.append(f"{unnamed} regions have no '{best}', and are ignored.")
