@@ -103,16 +103,18 @@ def test_the_readmes_commands_run(dpcl, tmp_path, monkeypatch):
     monkeypatch.setattr(step_cost, "MAX_STEPS", 1)
     monkeypatch.setattr(scoring, "MAPILLARY_SIDE", 64)
     miniatures.save(Path("photos/street.png"), miniatures.photo(0))
+    miniatures.save(Path("new-camera/street.png"), miniatures.photo(9))
     write_clip(Path("drive.mp4"), 2, (48, 64))
     lines = re.findall(r"^(?:\$ )?dpcl (.*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert len(lines) > 8
     for command, *arguments in (shlex.split(line, comments=True) for line in lines):
-        if command == "prepare":
-            kind, folder = arguments[0], getattr(miniatures, f"write_{arguments[0]}")(tmp_path / arguments[0])
+        if command == "prepare" and "drafts" not in arguments:
+            kind, name = arguments[0], Path(arguments[1]).name
+            folder = getattr(miniatures, f"write_{kind}")(tmp_path / name)
             dpcl.run = tmp_path / ("own" if kind == "folder" else "paper")
             arguments = [kind, folder, "--recipe", TINY]
         elif "auto" in arguments:
-            arguments += [*SMALL, "--steps", 1]
+            arguments += ["--steps", 1, *(() if "--from" in arguments else SMALL)]
         elif command == "export":  # which is slow, and has tests of its own
             arguments += ["--help"]
         result = dpcl.invoke(command, *arguments)
