@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -29,7 +29,7 @@ PNG_SIGNATURE, PNG_GREY, PNG_PALETTE = b"\x89PNG\r\n\x1a\n", 0, 3
 @dataclass(frozen=True)
 class SceneMap:
     size: tuple[int, int]
-    file: BinaryIO
+    file: IO[bytes]
 
     def append(self, rows: np.ndarray) -> None:
         self.file.write(np.ascontiguousarray(rows, np.uint8).data)
