@@ -58,7 +58,7 @@ def test_every_keyword_arrives_as_its_option_does(dpcl, command, monkeypatch):
     typed = {"settings": ["seg.lr=6"], "split_files": ["list"]}
     keywords, words = {}, ["kind", "path"] if command == "prepare" else []
     for flag, name in options_of(command).items():
-        if inspect.signature(COMMANDS[command]).parameters[name].default is False:
+        if COMMANDS[command].__annotations__[name] in (bool, bool | None):
             values[name], typed[name] = True, []
         keywords[name] = values.get(name, name)
         words += [flag, *typed.get(name, [keywords[name]])] if flag.startswith("--") else []
