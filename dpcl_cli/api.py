@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
@@ -13,11 +13,12 @@ import torch
 from PIL import Image
 
 from dpcl_cli.command_lines import as_typed, option_words, plain, result_of
-from dpcl_cli.config import AdaptationMode
+from dpcl_cli.config import AdaptationMode, Tta
 from dpcl_cli.data.files.images import to_rgb
+from dpcl_cli.data.files.scenes import Scene
 from dpcl_cli.engine.hardware.caller_state import keeping_caller_state
 from dpcl_cli.engine.hardware.compute import Compute, to_pixels
-from dpcl_cli.engine.inference.probabilities import Probabilities
+from dpcl_cli.engine.inference.scenes import pieces, predict_frames
 from dpcl_cli.errors import DpclError
 from dpcl_cli.nn import TrainedProjector
 from dpcl_cli.recipes import checked_keys, flatten
@@ -44,11 +45,13 @@ class Model:
     """A segmenter with its projector and style centres, or an average of several. Get one from `Run.model`.
 
     An image is a PIL image, or an H×W×3 RGB array (or grey, or with alpha) of bytes, 16-bit values or floats in [0, 1].
-    A model that stretches deep images takes numbers of any range.
+    A model that stretches deep images takes numbers of any range, and one that was trained on chosen bands picks
+    them from an array of any number.
     """
 
     def __init__(self, trained: TrainedEnsemble) -> None:
-        self._context, self._ensemble, self._depth = trained.context, trained.load(), trained.depth
+        self._context, self._ensemble = trained.context, trained.load()
+        self._to_rgb = partial(to_rgb, depth=trained.depth, bands=trained.bands)
         self.classes: tuple[str, ...] = tuple(trained.classes)
         """Class names; a class's id is its position."""
         self.colors: np.ndarray = trained.palette.colors
@@ -56,11 +59,11 @@ class Model:
 
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
-        return self._predict(to_rgb(image, self._depth), tta).argmax()[0].cpu().numpy()
+        return predict_frames(self._ensemble, [self._to_rgb(image)], self._tta(tta))[0].classes
 
     def probabilities(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """Each class's probability at each pixel, as K×H×W float32. More than 2³⁰ values (4 GiB) are refused."""
-        pixels = to_rgb(image, self._depth)
+        pixels = self._to_rgb(image)
         count, height, width = shape = (len(self.classes), *pixels.shape[:2])
         if count * height * width > MAX_PROBABILITIES:
             raise DpclError(
@@ -68,21 +71,20 @@ class Model:
                 "Scale the image down, or pass it in parts."
             )
         result = np.empty(shape, np.float32)
-        planes = (plane for part in self._predict(pixels, tta).planes() for plane in part[0].cpu().numpy())
-        for index, plane in enumerate(planes):
-            result[index] = plane
+        for rows, columns, piece, _ in pieces(self._ensemble, Scene.of_pixels(pixels), self._tta(tta)):
+            for index, plane in enumerate(plane for part in piece.planes() for plane in part[0].cpu().numpy()):
+                result[index, rows, columns] = plane
         return result
 
-    def _predict(self, pixels: np.ndarray, tta: AdaptationMode | None) -> Probabilities:
-        settings = self._context.with_overrides({"tta.mode": tta} if tta else {}).settings
-        return self._ensemble.predict([pixels], settings.tta)
+    def _tta(self, mode: AdaptationMode | None) -> Tta:
+        return self._context.with_overrides({"tta.mode": mode} if mode else {}).settings.tta
 
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
         """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is.
 
         An average projects as its oldest member does.
         """
-        return to_pixels(self._ensemble.members[0].predictor.projection(to_rgb(image, self._depth)))[0]
+        return to_pixels(self._ensemble.members[0].predictor.projection(self._to_rgb(image)))[0]
 
 
 def _as_command(name: str) -> Callable[[RunMethod[Options]], RunMethod[Options]]:
@@ -92,7 +94,7 @@ def _as_command(name: str) -> Callable[[RunMethod[Options]], RunMethod[Options]]
         @wraps(method)
         def call(self: "Run", /, *arguments: Options.args, **keywords: Options.kwargs) -> dict[str, Any]:
             inspect.signature(method).bind(self, *arguments, **keywords)
-            words = [name, *option_words(keywords), "--run", str(self._directory.path)]
+            words = [name, *option_words(keywords, name), "--run", str(self._directory.path)]
             if keywords.get("devices", 1) != 1 and int(os.environ.get("WORLD_SIZE", 1)) == 1:
                 return result_of(words)
             with keeping_caller_state():
@@ -132,6 +134,7 @@ class Run:
         skip_empty: bool = False,
         exif: str | None = None,
         snap: bool = False,
+        bands: str | Sequence[int] | None = None,
         split_files: PathName | Sequence[PathName] = (),
         val_share: float | None = None,
         recipe: PathName | None = None,
@@ -156,6 +159,7 @@ class Run:
             skip_empty=skip_empty,
             exif=exif,
             snap=snap,
+            bands=as_typed(bands),
             split_files=[*map(Path, files)],
             val_share=plain(val_share),
         )
@@ -171,6 +175,7 @@ class Run:
         ssdp: str | None = None,
         minutes: float | None = None,
         start_from: str | None = None,
+        tiles: bool | None = None,
         recipe: PathName | None = None,
         settings: Mapping[str, Any] | None = None,
         seed: int | None = None,
@@ -191,6 +196,7 @@ class Run:
             ssdp=as_typed(ssdp),
             minutes=None if minutes is None else float(minutes),
             start_from=as_typed(start_from),
+            tiles=tiles,
         )
 
     @_as_command("evaluate")
@@ -203,6 +209,7 @@ class Run:
         styles: str | None = None,
         protocol: str | None = None,
         limit: int | None = None,
+        tiles: bool = False,
         recipe: PathName | None = None,
         settings: Mapping[str, Any] | None = None,
         seed: int | None = None,
@@ -219,6 +226,7 @@ class Run:
             styles=as_typed(styles),
             protocol=protocol,
             limit=plain(limit),
+            tiles=tiles,
         )
 
     def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:

@@ -36,13 +36,15 @@ def as_typed(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-def option_words(keywords: Mapping[str, Any]) -> list[str]:
+def option_words(keywords: Mapping[str, Any], command: str = "") -> list[str]:
     words = []
     for name, value in keywords.items():
         flag = FLAGS.get(name, f"--{name.replace('_', '-')}")
         if name == "settings":
             for key, each in plain(value or {}).items():
                 words += ["--set", f"{key}={json.dumps(each, ensure_ascii=False, default=str)}"]
+        elif (command, name, value) == ("train-seg", "tiles", False):  # which `auto` might otherwise turn on
+            words.append("--no-tiles")
         elif isinstance(value, bool):
             words += [flag] if value else []
         elif (text := as_typed(value)) is not None:

@@ -30,6 +30,14 @@ def _listed(names: str | int | list[Any]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(part.strip() for part in parts if part.strip()))
 
 
+def three_bands(value: Any) -> tuple[int, ...]:
+    """From a list, or from a text with commas. One band is read as grey."""
+    numbers = [str(part).strip() for part in (value if isinstance(value, list | tuple) else str(value).split(","))]
+    if len(numbers) not in (1, 3) or not all(re.fullmatch("[1-9][0-9]{0,4}", number) for number in numbers):
+        raise ValueError("give three band numbers, counted from 1, as in 4,1,2")
+    return tuple(map(int, numbers)) * (3 // len(numbers))
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
 
@@ -60,6 +68,8 @@ class Geometric(Section):
     """Side of the square training crop."""
     height: Side | None = None
     """The height that a frame has at scale 1. Default: its own."""
+    scale: Scale = 1
+    """Without a `height`, frames are first resized by this factor."""
     min_scale: Scale = 0.5
     """Smallest factor by which a frame is scaled before it is cropped."""
     max_scale: Scale = 2.0
@@ -74,6 +84,10 @@ class Geometric(Section):
         if self.min_scale > self.max_scale:
             raise ValueError("min_scale is above max_scale; swap them")
         return self
+
+    def factor(self, frame_height: int) -> float:
+        """By which a frame is resized, before the random one."""
+        return self.height / frame_height if self.height else self.scale
 
 
 class Training(Section):
@@ -185,6 +199,8 @@ class Seg(Training):
     """The backbone's first weights: `imagenet` (its published ones), `none`, a file, or a downloaded model's folder."""
     start_from: str = "none"
     """A trained segmenter to fine-tune (`--from`): a version such as `v1`, `RUN:v1` from another run, or `none`."""
+    tiles: bool = False
+    """A pixel has the same size in every image, so all are resized by one factor. Crops are also rotated."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
     projected_crops: bool = True
@@ -272,6 +288,12 @@ class Predict(Section):
     """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
     aspect_ratio: Annotated[float, Field(ge=0.001, le=1000)] | None = None
     """`height` is for images of this width over height, and others get the same area. Default: it is for all."""
+    tiles: bool = False
+    """Predict as if the model had been trained with `seg.tiles`."""
+    scale: Annotated[float, Field(ge=0.01, le=512)] | None = None
+    """Resize every image by this factor, and not to a height. Default: with tiles, the factor used in training."""
+    bands: tuple[int, ...] | None = None
+    """The three bands to read, counted from 1. Default: those that the model was trained on."""
     edge_aware: bool = False
     """Upsample the prediction so that it follows the edges in the image's colours."""
     flip: bool = False
@@ -284,6 +306,11 @@ class Predict(Section):
     """With the `light` decoder, the share that comes from its linear classifier and the prototypes."""
     max_pixels: Annotated[int, Field(ge=4096)] = 2048 * 2048
     """Larger images are projected in strips and segmented in overlapping windows of half this area."""
+
+    @field_validator("bands", mode="before")
+    @classmethod
+    def _split_bands(cls, value: Any) -> Any:
+        return None if value is None else three_bands(value)
 
 
 class Evaluate(Section):

@@ -39,7 +39,7 @@ if _is_notebook():
         import_module("tqdm.auto")
 
 
-def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm[NoReturn]":
+def progress_bar(description: str, total: int, unit: str, done: int = 0, in_si: bool = False) -> "tqdm[NoReturn]":
     """One line of text that redraws itself. In a notebook too, where that needs no widgets and is saved with it."""
     is_notebook = _is_notebook()
     interval = 0.5 if is_notebook else 0.2 if sys.stderr.isatty() else 30  # a cluster's log file keeps every redraw
@@ -48,6 +48,7 @@ def progress_bar(description: str, total: int, unit: str, done: int = 0) -> "tqd
         total=total,
         initial=done,
         unit=unit,
+        unit_scale=in_si,
         file=sys.stderr,
         ncols=NOTEBOOK_COLUMNS if is_notebook else None,
         dynamic_ncols=not is_notebook,

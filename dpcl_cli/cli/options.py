@@ -61,6 +61,12 @@ Tta = Annotated[str | None, option("--tta", "none|c|e|c+e|tent", "Test-time adap
 Protocol = Annotated[str | None, option("--protocol", "paper|full", "How frames are scored.")]
 Limit = Annotated[int | None, option("--limit", "N", "Score only the first N frames of each target.")]
 Minutes = Annotated[float | None, option("--minutes", "N", "With --recipe auto: the time for all training.")]
+Tiles = Annotated[
+    bool | None,
+    typer.Option("--tiles/--no-tiles", help="A pixel has the same size in every image.", show_default=False),
+]
+AsTiles = Annotated[bool, typer.Option("--tiles", help="Resize every image by the factor used in training.")]
+Bands = Annotated[str | None, option("--bands", "R,G,B", "The three bands to read, counted from 1.")]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 
 

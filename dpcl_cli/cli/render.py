@@ -146,7 +146,10 @@ def images(results: Document) -> None:
         remark = f" ({image['changed_percent']:.1f}% of pixels changed)" if "changed_percent" in image else ""
         remark += f" (confidence {image['confidence']:.3f})" if "confidence" in image else ""
         picture = image.get("overlay") or image.get("comparison") or image["image"]
-        print(f"{image['input']} → {image['output']}, {picture}{remark}")
+        outputs = ", ".join(filter(None, (image["output"], image.get("geotiff"), picture)))
+        print(f"{image['input']} → {outputs}{remark}")
+        if areas := image.get("square_metres"):
+            print("  " + ", ".join(f"{name} {area:,.1f} m²" for name, area in areas.items()))
     if (more := len(results["images"]) - LISTED_IMAGES) > 0:
         print(f"… and {more:,} more; --json lists them all.")
     for video in results.get("videos", ()):

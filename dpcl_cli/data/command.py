@@ -11,7 +11,7 @@ from dpcl_cli.system import shell_line
 Result = TypeVar("Result")
 
 MAX_CURES = 4
-KEY_OPTIONS = ("images", "labels", "classes", "encoding", "rename", "exif", "snap", "skip_empty")
+KEY_OPTIONS = ("images", "labels", "classes", "encoding", "rename", "exif", "snap", "skip_empty", "bands")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Command:
     rename: str | None = None
     exif: str | None = None
     skip_empty: bool = False
+    bands: str | None = None
 
     @property
     def keys(self) -> dict[str, Any]:

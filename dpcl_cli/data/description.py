@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+from dpcl_cli.config import three_bands
 from dpcl_cli.data.classes import (
     BACKGROUND,
     CITYSCAPES_CLASSES,
@@ -22,6 +23,7 @@ from dpcl_cli.data.classes import (
 )
 from dpcl_cli.data.command import Refusal, option_name
 from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.folders import list_folder
 from dpcl_cli.errors import DpclError, nearest, suggest
 from dpcl_cli.runs.files import hash_json
@@ -40,6 +42,7 @@ KEYS = (
     "snap",
     "skip_empty",
     "exif",
+    "bands",
 )
 MAX_EVAL_HEIGHT = 16384
 
@@ -170,6 +173,13 @@ class Description:
             raise Refusal(cause, "Or have it told from the files", exif="detect")
         return next((each for each in get_args(Exif) if each == word), None)
 
+    @property
+    def bands(self) -> Bands:
+        try:
+            return three_bands(self.keys["bands"]) if "bands" in self.keys else None
+        except ValueError as error:
+            raise DpclError(f"{self.origin('bands')} is {self.keys['bands']!r}: {error}.") from None
+
     def check(self) -> None:
         """Parse every key now, so that a mistake shows before long work starts."""
         for key in KEYS:
@@ -185,7 +195,7 @@ class Description:
         meaning = [*folders, encoding, self.label_classes, score, stuff, self.eval_height]
         # These count only where they are set, so that a hash outlives the addition of a key.
         meaning += [key for key in ("snap", "skip_empty") if getattr(self, key)]
-        return hash_json([*meaning, *sorted(self.rename.items()), *filter(None, [self.exif])])
+        return hash_json([*meaning, *sorted(self.rename.items()), *filter(None, [self.exif, self.bands])])
 
 
 def _encoding(value: Any, classes: Sequence[str], rename: Mapping[str, str], origin: str) -> str | Encoding | None:

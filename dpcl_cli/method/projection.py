@@ -28,11 +28,14 @@ def project_to_clean(projector: Projector, augmented: Tensor, clean: Tensor | No
     return _decode(projector, features, augmented)
 
 
-def project_to_source(projector: Projector, image: Tensor, centres: Style | None) -> Tensor:
-    """Project `image` with the style of its nearest centres, or with no restyling if there are none."""
+def project_to_source(projector: Projector, image: Tensor, centres: Style | None, own: Style | None = None) -> Tensor:
+    """Project `image` with the style of its nearest centres, or with no restyling if there are none.
+
+    A part of a larger image is given that one's style as its `own`.
+    """
     features = encode(projector, image)
     if centres is not None:
-        own = style_of(features)
+        own = own or style_of(features)
         features = restyle(features, own, nearest_centres(own, centres), projector.max_gain)
     return _decode(projector, features, image)
 

@@ -20,7 +20,8 @@ from dpcl_cli.settings.plans import current_plan, load_plan, plan_at
 START_KEY = "seg.start_from"
 TRAINING_KEYS = ("source", "val_share", "per_source.", "ssdp.", "styles.", "seg.")
 PLAN_KEYS = (*TRAINING_KEYS, "seed", "predict.", "tta.")  # a new plan takes in what the command gives for these
-REPLANNING_KEYS = ("source", "minutes", "seg.backbone", "seg.weights", START_KEY)  # no plan can be bent to these
+# No plan can be bent to these.
+REPLANNING_KEYS = ("source", "minutes", "seg.backbone", "seg.weights", "seg.tiles", START_KEY)
 MEMORY_KEYS = ("ssdp.accumulate", "seg.accumulate")  # curing a lack of memory must not cost an unfinished training
 AS_TRAINED = {"predict.height": "seg.crop.height"}  # settings that a plan copies from a setting of the training
 

@@ -37,9 +37,10 @@ def train_seg(
     ssdp: str | None,
     minutes: float | None,
     start_from: str | None,
+    tiles: bool | None,
 ) -> dict[str, Any]:
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.steps": steps, "seg.ssdp": ssdp}
-    context = context_with({**flags, "seg.start_from": start_from})
+    context = context_with({**flags, "seg.start_from": start_from, "seg.tiles": tiles})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.train_seg import train_seg
 
@@ -57,9 +58,10 @@ def evaluate(
     styles: str | None,
     protocol: str | None,
     limit: int | None,
+    tiles: bool,
 ) -> dict[str, Any]:
     flags = {"evaluate.targets": targets, "tta.mode": tta, "evaluate.protocol": protocol, "evaluate.limit": limit}
-    context = context_with(flags)
+    context = context_with({**flags, "predict.tiles": tiles or None})
     from dpcl_cli.stages.evaluate import evaluate
     from dpcl_cli.stages.model import model_to_score
 

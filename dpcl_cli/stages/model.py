@@ -5,6 +5,7 @@ from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import for_model
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble, averaged, member_names
+from dpcl_cli.stages.choosing.model_scale import with_tile_scale
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel, find_segmenter
 from dpcl_cli.stages.cluster_styles import choose_styles
 from dpcl_cli.stages.source import check_targets_before_training
@@ -26,7 +27,7 @@ def choose_model(
         segmenter, _ = train_seg(context)
     elif not seg and context.names_recipe and (other := segmenter.record["recipe"]["name"]) != context.recipe.name:
         say(f"{context.recipe.name} has no segmenter yet (`dpcl run` trains one), so using {segmenter} of {other}.")
-    context = for_model(context, segmenter)
+    context = with_tile_scale(for_model(context, segmenter), segmenter)
     return TrainedModel(context, segmenter, choose_styles(context, segmenter.upstream("ssdp"), styles, segmenter))
 
 

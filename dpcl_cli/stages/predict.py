@@ -18,6 +18,7 @@ from dpcl_cli.stages.media.frame_writer import FrameWriter, PredictOptions
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, is_video, list_jobs, process_jobs, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
 from dpcl_cli.stages.media.picking import pick_frames
+from dpcl_cli.stages.media.scene_jobs import process_scenes, segment_scene, sort_stills
 from dpcl_cli.stages.media.table import write_table
 from dpcl_cli.stages.media.video_jobs import segment_video
 from dpcl_cli.stages.model import choose_ensemble
@@ -28,13 +29,17 @@ def predict(
 ) -> dict[str, Any]:
     if options.format:
         return _predict_drafts(context, paths, seg, styles, options, options.format)
-    jobs = list_jobs(paths, options.out, options.image_endings, options.video_endings)
+    jobs = list_jobs(paths, options.out, options.image_endings, options.video_endings, options.geotiff_endings)
     trained = choose_ensemble(context, seg, styles)
     writer, model = FrameWriter(trained.palette, options), LoadedModel(trained)
     failed: list[dict[str, str]] = []
     if options.pick:
         jobs = pick_frames(jobs, model, options.pick, options, failed)
-    images = _segment_images([job for job in jobs if not is_video(job.input)], model, writer, failed)
+    stills, scenes = sort_stills(jobs, model)
+    images = _segment_images(stills, model, writer, failed)
+    images += process_scenes("predict", scenes, partial(segment_scene, model, writer), failed)
+    places = {str(job.input): place for place, job in enumerate(jobs)}
+    images.sort(key=lambda image: places[image["input"]])
     videos = _segment_videos([job for job in jobs if is_video(job.input)], model, writer, failed)
     is_many = len(images) > 1 or any(path.is_dir() for path in paths)
     table = write_table(options.out, trained.classes, [*images, *videos], create=is_many)
@@ -67,7 +72,7 @@ def _segment_images(
 
     if not jobs:
         return []
-    results = process_jobs("predict", jobs, model.depth, process, model.batch_size)
+    results = process_jobs("predict", jobs, model.depth, model.bands, process, model.batch_size)
     failed += results["failed"]
     return results["images"]
 

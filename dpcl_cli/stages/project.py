@@ -14,7 +14,7 @@ from dpcl_cli.stages.choosing.projector_version import named_or_newest_projector
 from dpcl_cli.stages.cluster_styles import choose_styles
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, list_jobs, process_jobs
 from dpcl_cli.stages.train_ssdp import ensure_projector
-from dpcl_cli.stages.versions.loading import depth_of, load_projection
+from dpcl_cli.stages.versions.loading import bands_of, depth_of, load_projection
 
 COMPARISON_WIDTH = 1024
 
@@ -40,4 +40,5 @@ def project(context: Context, paths: Sequence[Path], out: Path, ssdp: str | None
 
         return [write]
 
-    return {"ssdp": projector.name, **process_jobs("project", jobs, depth_of(projector), process)}
+    bands = context.settings.predict.bands or bands_of(projector)
+    return {"ssdp": projector.name, **process_jobs("project", jobs, depth_of(projector), bands, process)}

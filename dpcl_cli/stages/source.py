@@ -14,7 +14,7 @@ from dpcl_cli.settings.plans import BLANK_PLAN
 from dpcl_cli.stages.choosing.start_version import start_of
 from dpcl_cli.stages.choosing.target_datasets import Selection, select_targets
 from dpcl_cli.stages.prepare import prepare
-from dpcl_cli.stages.versions.loading import depth_of, palette_of
+from dpcl_cli.stages.versions.loading import bands_of, depth_of, palette_of
 
 
 def open_sources(context: Context, with_val: bool = False) -> Sources:
@@ -29,6 +29,8 @@ def open_sources(context: Context, with_val: bool = False) -> Sources:
     for name in (name for name in names if name not in context.sources):
         context.sources[name] = _opened(context, name, with_val, start, is_plain=len(names) == 1 and not start)
     datasets = with_one_depth([context.sources[name] for name in names], depth_of(start) if start else "full")
+    chosen = [dataset.bands for dataset in datasets] + ([bands_of(start)] if start else [])
+    datasets = [dataset.with_bands(next(filter(None, chosen), None)) for dataset in datasets]
     return Sources(datasets, context.settings.per_source.shares, palette_of(start) if start else None)
 
 
@@ -103,4 +105,4 @@ def warn_of_mirroring(context: Context, sources: Sources) -> None:
 
 def check_targets_before_training(context: Context) -> list[Selection]:
     sources = open_sources(context, with_val=True)
-    return select_targets(context, sources.palette, sources.depth, trainings(context, sources))
+    return select_targets(context, sources.palette, sources.depth, trainings(context, sources), sources.bands)

@@ -3,7 +3,9 @@
 import time
 from typing import Any
 
+from dpcl_cli.data.prepared.fingerprint import typical_size
 from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.data.prepared.tiles import pixel_metres
 from dpcl_cli.engine.training.metrics_log import Row
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.weights.networks import weights_file
@@ -63,7 +65,7 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
         result = fit(context, version, objective, samples, review, network, budget)
         from_source = {"classes": list(sources.classes), "colors": sources.palette.own, "depth": sources.depth}
         from_source["spellings"] = sources.palette.spellings
-        return Outcome(result | from_source, (WEIGHTS,))
+        return Outcome(result | from_source | _pixel_facts(sources), (WEIGHTS,))
 
     inputs = {"source": source_reference(sources)} | ({"ssdp": projector.reference} if projector else {})
     if start:
@@ -71,6 +73,11 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
     if file:
         inputs["weights"] = {"file": file.name, "hash": hash_file(file)}
     return produce(context, "seg", identity, inputs, work, **facts), styles
+
+
+def _pixel_facts(sources: Sources) -> dict[str, Any]:
+    facts = {"bands": sources.bands, "pixel_metres": pixel_metres(sources.largest)}
+    return {"source_height": typical_size(sources.largest)[0]} | {key: value for key, value in facts.items() if value}
 
 
 def _facts(context: Context, sources: Sources, network: Segmenter) -> dict[str, Any]:

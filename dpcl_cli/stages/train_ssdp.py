@@ -40,7 +40,8 @@ def train_ssdp(context: Context) -> Version:
             return {}
 
         result = fit(context, version, objective, samples, review, network.projector)
-        return Outcome({**result, "depth": sources.depth}, (WEIGHTS,))
+        bands = {"bands": sources.bands} if sources.bands else {}
+        return Outcome({**result, "depth": sources.depth, **bands}, (WEIGHTS,))
 
     identity = context.differences("ssdp.", "seed", "runtime.precision")
     return produce(context, "ssdp", identity, {"source": source_reference(sources)}, work)

@@ -10,6 +10,7 @@ import numpy as np
 from dpcl_cli.config import Tta
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.files.pictures import colorize, contact_sheet, write_label, write_picture
+from dpcl_cli.engine.inference.scenes import predict_frames
 from dpcl_cli.errors import DpclError
 from dpcl_cli.runs.files import read_json, write_json
 from dpcl_cli.runs.versions import RESULTS, Version
@@ -44,9 +45,8 @@ def adapt_images(
 
     def process(jobs: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         (job,), (pixels,) = jobs, images
-        views = ensemble.project(images, eval_height(job.input))
-        by_variant = ensemble.probabilities(views, pixels.shape[:2], [Tta(), tta])
-        before, after = (each.argmax()[0].cpu().numpy() for each in by_variant)
+        height = eval_height(job.input)
+        before, after = (predict_frames(ensemble, images, each, height)[0].classes for each in (Tta(), tta))
 
         def write() -> dict[str, Any]:
             write_label(job.outputs["before"], before, palette.colors)
@@ -59,7 +59,7 @@ def adapt_images(
 
         return [write]
 
-    results = process_jobs("tta", jobs, model.depth, process)
+    results = process_jobs("tta", jobs, model.depth, model.bands, process)
     return {"seg": model.name, "mode": tta.mode, "steps": tta.steps, **results}
 
 

@@ -203,6 +203,8 @@ STREETS = Fingerprint(500, 1000, 2000, (0.01, *[0.09] * 11), (8, 10, 12, *[40] *
 SMALL_STREETS = replace(STREETS, height=250, width=500)
 CELLS = Fingerprint(50, 300, 300, (0.7, 0.3), (20,))
 VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
+MOSAICS = Fingerprint(2, 10_000, 10_000, (0.9, 0.1), (4,), is_tiles=True)
+SMALL_TILES = replace(MOSAICS, height=64, width=64)
 
 
 @pytest.mark.parametrize(
@@ -234,6 +236,10 @@ VESSELS = Fingerprint(20, 600, 600, (0.99, 0.01), (3,))
         (light_rules.scale(SMALL_STREETS, 224, on_gpu=False), {"crop.height": 346}),  # 240,000 pixels
         (light_rules.scale(CELLS, 224, on_gpu=False), {"crop.height": 300}),  # 20 pixels stay 20
         (light_rules.scale(VESSELS, 224, on_gpu=False), {"crop.height": 600}),
+        (light_rules.scale(MOSAICS, 224, on_gpu=False), {"crop.scale": 1, "crop.height": None}),
+        (rules.scale(MOSAICS, 224, on_gpu=False), {"crop.scale": 1, "crop.height": None}),
+        (rules.crop(SMALL_TILES, on_gpu=False, is_hurried=False), {"crop.size": 112}),
+        (light_rules.scale(SMALL_TILES, 112, on_gpu=False), {"crop.scale": 2}),
         (light_rules.decoder(STREETS, 500), {"decoder": "light", "detail_width": 0}),
         (light_rules.decoder(VESSELS, 600), {"decoder": "light", "detail_width": 32}),
         (light_rules.tuning(CELLS, 300, 12, is_hurried=False, given={}), {"frozen_stages": 8, "adapter_rank": 16}),

@@ -35,7 +35,7 @@ from dpcl_cli.settings.precedence import resolve
 from dpcl_cli.stages.export.int8 import Calibration
 from dpcl_cli.stages.model import choose_model
 from tests.conftest import TINY, Dpcl
-from tests.data.miniatures import write_folder
+from tests.data.miniatures import photo, write_folder
 
 pytestmark = pytest.mark.xdist_group("export")  # so that the slow exports are made once
 
@@ -85,6 +85,18 @@ def windowed_graph():
     return onnx_graph.serialise(onnx_graph.build_graph(windowed_predictor(), None, lambda: None))
 
 
+def test_a_graph_for_tiles_resizes_by_a_factor():
+    trunk = WindowedTrunk()
+    trunk.window = None
+    segmenter = build_segmenter(trunk, Seg(decoder="light", decoder_width=4), class_count=3, projected=False)
+    projection = Projection(None, None, Compute(torch.device("cpu")), 2**22)
+    predictor = Predictor(projection, segmenter, Predict(scale=0.7, height=16), seed=0)
+    graph = onnx_graph.serialise(onnx_graph.build_graph(predictor, None, lambda: None))
+    assert all(check.reaches(0.999) for check in check_graph(graph, predictor, [(45, 75), (5, 133)]))
+    (probabilities,) = onnxruntime.InferenceSession(graph).run(["probabilities"], {"image": photo(0)[:40, :80]})
+    assert probabilities.shape == (3, 28 // 4, 56 // 4)
+
+
 def test_export_writes_one_checked_file_and_says_what_it_leaves_out(exported):
     dpcl, result = exported
     assert result["path"] == str(dpcl.run / "model.onnx")
@@ -104,7 +116,8 @@ def test_the_file_describes_itself_and_not_the_installation(exported, graph):
     assert entries["colors"] == [list(name2label[name].color) for name in entries["classes"]]
     assert entries["lineage"]["ssdp"] == record["inputs"]["ssdp"]
     of_light_decoder = {"aspect_ratio": None, "edge_aware": False, "linear_share": 0.5}
-    assert entries["predict"] == {"height": 45, "flip": True, "original_share": 0, "fuse": True, **of_light_decoder}
+    views = {"height": 45, "scale": None, "flip": True, "original_share": 0}
+    assert entries["predict"] == {**views, "fuse": True, **of_light_decoder} and entries["bands"] is None
     assert str(Path(dpcl_cli.__file__).parent).encode() not in graph
 
 

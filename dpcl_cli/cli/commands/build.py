@@ -43,6 +43,7 @@ def prepare(
         str | None, option("--exif", "HOW", "Labels of rotated photos: upright, stretched or stored. Default: detect.")
     ] = None,
     snap: Annotated[bool, typer.Option("--snap", help="Give stray label values the nearest class.")] = False,
+    bands: options.Bands = None,
     split_files: Annotated[list[Path] | None, option("--split-file", "FILE", "split.mat, or a list of names.")] = None,
     val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
 ) -> None:
@@ -61,6 +62,7 @@ def prepare(
         skip_empty=skip_empty,
         exif=exif,
         snap=snap,
+        bands=bands,
         split_files=split_files or (),
         val_share=val_share,
     )
@@ -103,6 +105,7 @@ def train_seg(
     ssdp: options.SsdpOrNone = None,
     minutes: options.Minutes = None,
     start_from: options.Start = None,
+    tiles: options.Tiles = None,
 ) -> None:
     """Train the segmenter, after any earlier stage that the run lacks."""
     segmenter = calls.train_seg(
@@ -114,6 +117,7 @@ def train_seg(
         ssdp=ssdp,
         minutes=minutes,
         start_from=start_from,
+        tiles=tiles,
     )
     shared.show(segmenter, render.version)
 

@@ -68,13 +68,14 @@ def export(
     half: Annotated[bool, typer.Option("--half", help="Run the networks in float16, for GPUs.")] = False,
     int8: Annotated[bool, typer.Option("--int8", help="Run them in int8, calibrated on the source.")] = False,
     max_loss: Annotated[float, typer.Option("--max-loss", metavar="MIOU", help="What --int8 may cost.")] = 2.0,
+    tiles: options.AsTiles = False,
 ) -> None:
     """Write the whole model as one ONNX file, and check it against PyTorch."""
     if half and int8:
         raise DpclError("A file has one precision. Give either --half or --int8.")
     if shared.precision in ("fp16", "bf16") and not half:
         say("--precision has no effect on an export. For float16, add --half.")
-    context = shared.context({"runtime.device": "cpu", "runtime.precision": "fp32"})
+    context = shared.context({"runtime.device": "cpu", "runtime.precision": "fp32", "predict.tiles": tiles or None})
     from dpcl_cli.stages.export import export, parse_size
 
     shape, precision = None if size is None else parse_size(size), "int8" if int8 else "fp16" if half else "fp32"

@@ -14,10 +14,11 @@ def evaluate(
     styles: options.Styles = None,
     protocol: options.Protocol = None,
     limit: options.Limit = None,
+    tiles: options.AsTiles = False,
 ) -> None:
     """Score a segmenter: per-class IoU and mIoU."""
     scores = calls.evaluate(
-        shared.context, targets=targets, tta=tta, seg=seg, styles=styles, protocol=protocol, limit=limit
+        shared.context, targets=targets, tta=tta, seg=seg, styles=styles, protocol=protocol, limit=limit, tiles=tiles
     )
     shared.show(scores, render.evaluation)
 
@@ -34,11 +35,12 @@ def run(
     steps: options.Steps = None,
     minutes: options.Minutes = None,
     start_from: options.Start = None,
+    tiles: options.Tiles = None,
 ) -> None:
     """Run every stage of a recipe, skipping what is done."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
-    flags |= {"seg.start_from": start_from}
-    context = shared.context({**flags, "seg.steps": steps, "evaluate.targets": targets, "tta.mode": tta})
+    training = {"seg.start_from": start_from, "seg.tiles": tiles, "seg.steps": steps}
+    context = shared.context({**flags, **training, "evaluate.targets": targets, "tta.mode": tta})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.pipeline import run_pipeline
 

@@ -26,6 +26,8 @@ def predict(
     seg: options.Segs = None,
     styles: options.Styles = None,
     height: Height = None,
+    tiles: options.AsTiles = False,
+    bands: options.Bands = None,
     label_ids: Annotated[bool, typer.Option("--label-ids", help="Write Cityscapes label ids, for its server.")] = False,
     every: Annotated[
         int, typer.Option("--every", metavar="N", min=1, max=10**6, help="Of a video, take every Nth frame.")
@@ -45,7 +47,8 @@ def predict(
     ] = None,
 ) -> None:
     """Segment images and videos: class ids, and an overlay for each."""
-    context = shared.context({"tta.mode": tta, "predict.height": height})
+    flags = {"predict.height": height, "predict.tiles": tiles or None, "predict.bands": bands}
+    context = shared.context({"tta.mode": tta, **flags})
     from dpcl_cli.stages.media.frame_writer import PredictOptions
     from dpcl_cli.stages.predict import predict
 

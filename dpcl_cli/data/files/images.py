@@ -37,6 +37,10 @@ class UnusableFile(DpclError):
         self.path, self.reason = path, reason
 
 
+class WrongBands(UnusableFile):
+    """It lacks the bands that are asked for, or has too many to guess."""
+
+
 class Stored(NamedTuple):
     """An image as its file holds it."""
 
@@ -57,7 +61,8 @@ class Stored(NamedTuple):
         if self.pages > 1:
             say(f"{path} has {self.pages} pages, and only the first is read.")
         if self.unread_bands:
-            say_once(f"Some images have {self.unread_bands} band(s) that the model does not read. See --bands.")
+            unread = f"{self.unread_bands} band(s) that the model does not read"
+            say_once(f"Images in {path.parent} have {unread}. To choose three bands, use --bands.")
         if depth == "full" and self.is_faint:
             say(f"{path} is read over its type's whole range, as the model's source was, so it has little contrast.")
 
@@ -112,7 +117,7 @@ def opened(content: bytes, path: Path) -> Iterator[Image.Image]:
                 raise Image.DecompressionBombError
             yield image
     except Image.DecompressionBombError:
-        raise UnusableFile(path, _TOO_LARGE, "Scale it down.") from None
+        raise UnusableFile(path, _TOO_LARGE, "Scale it down, or cut it up.") from None
 
 
 def _identified(content: bytes, path: Path) -> Image.Image:
@@ -139,7 +144,7 @@ def decoding(path: Path) -> Iterator[None]:
     try:
         yield
     except BandError as error:
-        raise UnusableFile(path, str(error), "Choose three of its bands, as in --bands 1,2,3.") from None
+        raise WrongBands(path, str(error), "Choose three of its bands, as in --bands 1,2,3.") from None
     except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, cv2.error):
         raise UnusableFile(path, "it is truncated or damaged") from None
 
@@ -173,7 +178,7 @@ def is_deep_color(image: Image.Image, header: bytes) -> bool:
 
 def _decode_tiff(tiff: Tiff, path: Path, bands: Bands) -> Stored:
     if tiff.size[0] * tiff.size[1] > MAX_PIXELS:
-        raise UnusableFile(path, _TOO_LARGE, "Scale it down.")
+        raise UnusableFile(path, _TOO_LARGE, "Scale it down, or cut it up.")
     with decoding(path):
         reader = TiffReader(tiff, bands)
         rows = reader.read(0, tiff.size[0])

@@ -16,7 +16,7 @@ import tifffile
 
 from dpcl_cli.data.files.georeference import Georeference
 from dpcl_cli.data.files.pictures import MARK, full_palette
-from dpcl_cli.data.files.scenes import reduction, row_spans
+from dpcl_cli.data.files.scenes import row_spans
 from dpcl_cli.data.files.tiffs import NO_DATA_TAG
 from dpcl_cli.runs.files import atomic_file
 
@@ -37,10 +37,6 @@ class SceneMap:
     def read(self, top: int, bottom: int) -> np.ndarray:
         self.file.seek(top * self.size[1])
         return np.frombuffer(self.file.read((bottom - top) * self.size[1]), np.uint8).reshape(-1, self.size[1])
-
-    def reduced(self) -> np.ndarray:
-        step = reduction(self.size)
-        return np.vstack([self.read(row, row + 1)[:, ::step].copy() for row in range(0, self.size[0], step)])
 
     def write_png(self, path: Path, colors: np.ndarray | None = None) -> None:
         """With a palette, or grey. Pillow would need all of it in memory."""

@@ -44,6 +44,13 @@ class Header(NamedTuple):
     marks_no_data: bool = False
     states_pixel_size: bool = False
 
+    @property
+    def pixel_metres(self) -> float | None:
+        """The side of a pixel on the ground, in the middle row."""
+        middle = self.size[0] // 2
+        areas = self.georeference.square_metres(middle, middle + 1, 1) if self.georeference else None
+        return None if areas is None else math.sqrt(areas.item())
+
 
 @dataclass(frozen=True)
 class Scene:

@@ -2,24 +2,25 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.classes import IGNORE, Palette
 from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.bands import Bands, spell
 from dpcl_cli.data.files.depth import Depth
-from dpcl_cli.data.files.images import UnusableFile, decode_image, orient, read_file, resize_label
+from dpcl_cli.data.files.images import Stored, UnusableFile, WrongBands, decode_image, orient, read_file, resize_label
 from dpcl_cli.data.files.labels import decode_label
 from dpcl_cli.data.prepared.changes import Change, check_stamps, check_surroundings
 from dpcl_cli.data.prepared.stamps import Stamp
 from dpcl_cli.data.related.families import Family
 from dpcl_cli.data.related.thumbnails import Sketch
 from dpcl_cli.errors import DpclError, suggest
-from dpcl_cli.progress import say
+from dpcl_cli.progress import say, say_once
 from dpcl_cli.runs.run import Run
 from dpcl_cli.system import shell_line
 
@@ -41,6 +42,7 @@ class Frame:
     origins: tuple[Stamp, ...] = ()  # the annotations that its label depends on
     thumbnail: str | None = field(default=None, repr=False)
     family: Family | None = None
+    has_gaps: bool = False  # pixels that its image marks as no data
 
     @property
     def sketch(self) -> Sketch:
@@ -61,7 +63,8 @@ class Frame:
         origins = tuple(Stamp(**origin) for origin in record.get("origins", ()))
         geometry = record["height"], record["width"], record["orientation"]
         family = Family(*record["family"]) if "family" in record else None
-        return cls(image, label, *geometry, record["group"], centroids, origins, record.get("thumbnail"), family)
+        optional = record.get("thumbnail"), family, record.get("has_gaps", False)
+        return cls(image, label, *geometry, record["group"], centroids, origins, *optional)
 
 
 @dataclass(frozen=True)
@@ -114,20 +117,36 @@ class Dataset:
         return self.summary.get("depth", "full")
 
     @property
+    def bands(self) -> Bands:
+        return tuple(self.summary.get("bands") or ()) or None
+
+    def with_bands(self, bands: Bands) -> "Dataset":
+        """With a model's, unless it was prepared with its own."""
+        if self.bands or not bands:
+            return self
+        say_once(f"{self.name} was prepared without --bands, so the model's bands {spell(bands)} are read.")
+        return replace(self, summary=self.summary | {"bands": bands})
+
+    @property
     def label_root(self) -> Path:
         """Labels that were drawn from shapes lie in the run."""
         return self.run.dataset_folder(self.name) if self.summary.get("drawn") else self.root
 
     def read_image(self, frame: Frame, depth: Depth | None = None) -> np.ndarray:
         """By the dataset's own rule for deep images, unless a model's is given."""
-        stored = self._decode(decode_image, self.root, frame.image_file)
-        return orient(stored.pixels(depth or self.depth), frame.orientation)
+        return orient(self._stored(frame).pixels(depth or self.depth), frame.orientation)
+
+    def _stored(self, frame: Frame) -> Stored:
+        return self._decode(partial(decode_image, bands=self.bands), self.root, frame.image_file)
 
     def read_label(self, frame: Frame, *, at_own_size: bool = False) -> np.ndarray:
-        """Class indices, at the image's size unless `at_own_size`."""
+        """Class indices, at the image's size unless `at_own_size`. Where the image has no data, they are IGNORE."""
         decode = partial(decode_label, from_alpha=self.summary.get("from_alpha", False))
         classes = self._decode(decode, self.label_root, frame.label_file).translate(self.encoding.class_of)
-        return classes if at_own_size else resize_label(classes, (frame.height, frame.width))
+        classes = classes if at_own_size else resize_label(classes, (frame.height, frame.width))
+        if frame.has_gaps and (valid := self._stored(frame).rows.valid) is not None:
+            return np.where(resize_label(valid, (classes.shape[0], classes.shape[1])), classes, IGNORE)
+        return classes
 
     def _decode(self, decode: Callable[[bytes, Path], Decoded], root: Path, stamp: Stamp) -> Decoded:
         try:
@@ -135,6 +154,9 @@ class Dataset:
             if len(content) != stamp.size:
                 raise UnusableFile(root / stamp.path, "it has changed since it was prepared")
             return decode(content, root / stamp.path)
+        except WrongBands as fault:
+            cause = f"The model cannot read {fault.path}: {fault.reason}."
+            raise DpclError(f"{cause} Choose three bands:\n{self.command()} --bands 1,2,3") from None
         except UnusableFile as fault:
             raise self._changed(f"Cannot use {fault.path}: {fault.reason}") from None
 

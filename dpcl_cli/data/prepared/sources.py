@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dpcl_cli.data.classes import IGNORE, MAX_CLASSES, Palette, class_name
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.errors import DpclError
@@ -47,6 +48,10 @@ class Sources:
     @property
     def depth(self) -> Depth:
         return self.datasets[0].depth
+
+    @property
+    def bands(self) -> Bands:
+        return self.datasets[0].bands
 
     @property
     def frame_count(self) -> int:

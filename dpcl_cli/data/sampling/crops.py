@@ -19,6 +19,8 @@ class Crop:
     left: int
     size: tuple[int, int]
     flip: bool
+    upside_down: bool = False
+    transposed: bool = False  # last. With both flips, it gives every quarter turn and its mirror image
 
     @classmethod
     def draw(
@@ -28,12 +30,14 @@ class Crop:
         rng: np.random.Generator,
         point: tuple[int, int] | None = None,
         size_within: Callable[[int, int], tuple[int, int]] | None = None,
+        turns: bool = False,
     ) -> "Crop":
         """A random crop of a frame with this `shape`, which contains `point` (y, x) if one is given.
 
-        It is the square of the settings, unless `size_within` gives its size from the scaled frame's.
+        It is the square of the settings, unless `size_within` gives its size from the scaled frame's. It `turns`
+        only if it may be mirrored too.
         """
-        scale = rng.uniform(settings.min_scale, settings.max_scale) * ((settings.height or shape[0]) / shape[0])
+        scale = rng.uniform(settings.min_scale, settings.max_scale) * settings.factor(shape[0])
         scaled = [max(int(side * scale), 1) for side in shape]
         size = size_within(*scaled) if size_within else (settings.size, settings.size)
         corner = []
@@ -48,10 +52,22 @@ class Crop:
                 if not settings.centred:
                     low, high = max(first, low + 1), min(last, high)
             corner.append(min(max(int(rng.integers(low, high + 1)), first), last))
-        return cls(scale, corner[0], corner[1], size, settings.flip and rng.random() < 0.5)
+        crop = cls(scale, corner[0], corner[1], size, settings.flip and rng.random() < 0.5)
+        if turns and settings.flip:
+            return replace(crop, upside_down=rng.random() < 0.5, transposed=rng.random() < 0.5)
+        return crop
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the pixels that it gives."""
+        return (self.size[1], self.size[0]) if self.transposed else self.size
 
     def square(self, top: int, left: int, side: int) -> "Crop":
         """A part of this crop, placed by the pixels that it gives."""
+        if self.transposed:
+            top, left = left, top
+        if self.upside_down:
+            top = self.size[0] - side - top
         if self.flip:
             left = self.size[1] - side - left
         return replace(self, top=self.top + top, left=self.left + left, size=(side, side))
@@ -68,14 +84,18 @@ class Crop:
         flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
         crop = cv2.warpAffine(region, to_source, self.size[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE)
         crop[~row_inside] = crop[:, ~column_inside] = 0
-        return crop
+        return self._turned(crop)
 
     def of_label(self, label: np.ndarray) -> np.ndarray:
         (rows, row_inside), (columns, column_inside) = self._sources(label.shape)
         nearest_rows, nearest_columns = (np.floor(sources + 0.5).astype(np.intp) for sources in (rows, columns))
         crop = label.take(nearest_rows, 0, mode="clip").take(nearest_columns, 1, mode="clip")
         crop[~row_inside] = crop[:, ~column_inside] = IGNORE
-        return crop
+        return self._turned(crop)
+
+    def _turned(self, crop: np.ndarray) -> np.ndarray:
+        crop = cv2.flip(crop, 0) if self.upside_down else crop
+        return cv2.transpose(crop) if self.transposed else crop
 
     def _sources(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For rows, then columns: where in the frame each pixel's centre lies, and whether that is inside it."""

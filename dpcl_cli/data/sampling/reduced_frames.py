@@ -19,7 +19,7 @@ from dpcl_cli.runs.files import atomic_file, hash_json
 
 def reduction(height: int, settings: Geometric) -> int:
     """The largest whole factor by which a frame can shrink, and still have the pixels for every crop."""
-    return max(int(height / ((settings.height or height) * settings.max_scale)), 1)
+    return max(int(height / ((settings.height or height * settings.scale) * settings.max_scale)), 1)
 
 
 class ReducedFrames(FrameCache):
@@ -61,7 +61,7 @@ class ReducedFrames(FrameCache):
 
     def _file(self, frame: Frame, role: str) -> Path:
         content = self.dataset.hash, self.dataset.depth, frame.image_file.sha256, frame.label_file.sha256
-        return self.folder / f"{hash_json([*content, self._factor(frame)])[:32]}.{role}.npy"
+        return self.folder / f"{hash_json([*content, self._factor(frame), self.dataset.bands])[:32]}.{role}.npy"
 
     def _reduced(self, frame: Frame, role: str, reduce: Callable[[], np.ndarray]) -> np.ndarray:
         file = self._file(frame, role)

@@ -75,7 +75,8 @@ class SegmenterSamples:
         rng = np.random.default_rng([self.seed, 2, number])
         index, point = self.sampler(number)
         frame = self.frames[index]
-        return self.of_crop(frame, Crop.draw((frame.height, frame.width), self.settings.crop, rng, point), rng)
+        crop = Crop.draw((frame.height, frame.width), self.settings.crop, rng, point, turns=self.settings.tiles)
+        return self.of_crop(frame, crop, rng)
 
     def of_crop(self, frame: Frame, crop: Crop, rng: np.random.Generator) -> Sample:
         label = cv2.LUT(self.cache.cropped_label(frame, crop), self.class_ids)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dpcl_cli.config import Seg
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.prepared.dataset import Frame
 from dpcl_cli.data.sampling.augment import augment
@@ -16,11 +17,23 @@ SEED = 0  # not the training's, so that trainings with other seeds share the fea
 PLACES_PER_CLASS = 8
 
 
+def view_limit(settings: Seg, whole: int) -> int:
+    """The most that a view has of the patches, or pixels, that a transformer takes. Tiles match a scene's windows."""
+    return whole // 4 if settings.tiles else whole
+
+
+def view_size(size: tuple[int, int], max_pixels: int) -> tuple[int, int]:
+    """Of the part of a frame that a view shows."""
+    share = min(math.sqrt(max_pixels / (size[0] * size[1])), 1)
+    return max(int(size[0] * share), 1), max(int(size[1] * share), 1)
+
+
 class Views:
     """Each view is a function of its number. It consists of whole patches, at most `max_patches` of them."""
 
     def __init__(self, samples: SegmenterSamples, patch: int, max_patches: int) -> None:
-        self.samples, self.settings, self.patch, self.max_patches = samples, samples.settings, patch, max_patches
+        self.samples, self.settings, self.patch = samples, samples.settings, patch
+        self.max_patches = view_limit(self.settings, max_patches)
         self.crop_patches = self.settings.crop.size // patch
         centroids = [frame.centroids for frame in samples.frames]
         self.sampler = ClassUniformSampler(centroids, self.settings.class_uniform_share, SEED)
@@ -28,11 +41,12 @@ class Views:
     def __call__(self, number: int) -> tuple[Frame, Crop]:
         index, point = self.sampler(number)
         frame, rng = self.samples.frames[index], np.random.default_rng([SEED, 4, number])
-        return frame, Crop.draw((frame.height, frame.width), self.settings.crop, rng, point, self._size_within)
+        shape = (frame.height, frame.width)
+        return frame, Crop.draw(shape, self.settings.crop, rng, point, self._size_within, self.settings.tiles)
 
     def grid(self, number: int) -> tuple[int, int]:
         """Its rows and columns of patches."""
-        height, width = self(number)[1].size
+        height, width = self(number)[1].shape
         return height // self.patch, width // self.patch
 
     def pixels(self, number: int) -> np.ndarray:
@@ -51,8 +65,8 @@ class Views:
         return np.concatenate(places)
 
     def _size_within(self, height: int, width: int) -> tuple[int, int]:
-        shrinking = min(math.sqrt(self.max_patches * self.patch**2 / (height * width)), 1)
-        rows, columns = (max(int(side * shrinking) // self.patch, self.crop_patches) for side in (height, width))
+        size = view_size((height, width), self.max_patches * self.patch**2)
+        rows, columns = (max(side // self.patch, self.crop_patches) for side in size)
         longest = max(self.max_patches // self.crop_patches, self.crop_patches)  # if the other side could not shrink
         return min(rows, longest) * self.patch, min(columns, longest) * self.patch
 

@@ -7,8 +7,11 @@ import numpy as np
 from torch import Tensor
 
 from dpcl_cli.config import Tta
-from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.engine.inference.predictor import Predictor, working_size
 from dpcl_cli.engine.inference.probabilities import CoarseMap, Probabilities
+from dpcl_cli.progress import say
+
+MAX_SHRINKING = 2.9  # beyond the source's, along a side: a mosaic of 3×3 tiles
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,12 @@ class Member:
             yield CoarseMap(values[:, self.order] if self.order else values, align_corners)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Ensemble:
     members: Sequence[Member]
+    trained_scale: float | None = None
+    """By which the first member's source was resized. An image that is shrunk far more gets a warning."""
+    has_warned: bool = False
 
     def predict(self, frames: Sequence[np.ndarray], tta: Tta, height: int | None = None) -> Probabilities:
         """For at most `batch_size` frames of one size."""
@@ -38,7 +44,19 @@ class Ensemble:
 
     def project(self, frames: Sequence[np.ndarray], height: int | None = None) -> list[Tensor]:
         """Each member's views."""
+        self._warn_of_shrinking(frames[0].shape[:2])
         return [member.predictor.project(frames, height) for member in self.members]
+
+    def _warn_of_shrinking(self, size: tuple[int, ...]) -> None:
+        working = working_size(size, self.members[0].predictor.settings)
+        ratio = (self.trained_scale or 0) * size[0] / working[0]
+        if ratio >= MAX_SHRINKING and not self.has_warned:
+            self.has_warned = True
+            say(
+                f"Warning: an image of {size[1]:,}×{size[0]:,} is resized to {working[1]:,}×{working[0]:,}, so its "
+                f"pixels become {ratio:.0f} times smaller than those of the training images. That suits a sharper "
+                "camera. If the image shows a larger area, as a mosaic does, add --tiles (the setting predict.tiles)."
+            )
 
     def probabilities(
         self, views: Sequence[Tensor], size: tuple[int, ...], variants: Sequence[Tta]

@@ -2,8 +2,9 @@
 
 import copy
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -43,6 +44,8 @@ class Projection:
     centres: Style | None
     compute: Compute
     max_pixels: int
+    style: Style | None = None
+    """Of the scene, if the images are its windows."""
 
     def __call__(self, pixels: np.ndarray) -> Tensor:
         return self.of_image(self.upload(pixels[None]))
@@ -58,11 +61,15 @@ class Projection:
         with torch.no_grad(), self.compute.autocast():
             if isinstance(self.projector, PaperProjector) and math.prod(image.shape[2:]) > self.max_pixels:
                 return project_in_strips(self.projector, image, self.centres, self.max_pixels // 8)
-            return project_to_source(self.projector, image, self.centres)
+            return project_to_source(self.projector, image, self.centres, self.style)
 
 
 def working_size(size: Sequence[int], settings: Predict, height: int | None = None) -> tuple[int, int]:
     """The size at which the network sees a frame. In an export, `size` is symbolic."""
+    if settings.scale:
+        thousandths = round(1000 * settings.scale)  # whole numbers round alike in every runtime
+        rows, columns = (max((side * thousandths + 500) // 1000, 1) for side in size)
+        return rows, columns
     if settings.height and settings.aspect_ratio:
         factor = settings.height * (settings.aspect_ratio / (size[0] * size[1])) ** 0.5
         rows, columns = (4 * max(round(side * factor / 4), 1) for side in size)  # so it is not resized again
@@ -86,6 +93,12 @@ class Predictor:
         self.max_whole_pixels = min(settings.max_pixels, folded.trunk.max_pixels or settings.max_pixels)
         original = settings.original_share if projection.projector else 1
         self.shares = {view: share for view, share in (("projected", 1 - original), ("original", original)) if share}
+
+    def without_windows(self) -> "Predictor":
+        """One that takes an image of any size whole, as an export does."""
+        whole = copy.copy(self)
+        whole.projection, whole.max_whole_pixels = replace(self.projection, max_pixels=sys.maxsize), sys.maxsize
+        return whole
 
     def batch_size(self, size: tuple[int, ...], variants: Sequence[Tta], height: int | None = None) -> int:
         """How many frames of this size may go together. Each is adapted by itself."""

@@ -20,6 +20,7 @@ from dpcl_cli.data.prepared.renaming import how_to_rename
 from dpcl_cli.engine.hardware.compute import to_pixels
 from dpcl_cli.engine.hardware.world import World
 from dpcl_cli.engine.inference.ensemble import Ensemble
+from dpcl_cli.engine.inference.scenes import needs_windows, predict_frames
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.metrics import class_iou, confusion_matrix, mean_of_known
 from dpcl_cli.parallel import batches
@@ -49,6 +50,8 @@ class Target:
     bicubic: bool = False
     is_source: bool = False
     """The model was trained on it, and so has learned that its background contains the classes that it lacks."""
+    centre: int | None = None
+    """Under `paper`, only a square of this side is read from the middle of a larger frame."""
 
     @property
     def classes(self) -> Sequence[str]:
@@ -84,6 +87,10 @@ class Target:
             size = (MAPILLARY_SIDE, max(int(frame.width * MAPILLARY_SIDE / frame.height), 1))
             image, label = resize_image(image, size, self.bicubic), resize_label(label, size)
             return _centre_square(image, 0), _centre_square(label, IGNORE)
+        if self.centre:
+            top, left = (max(side - self.centre, 0) // 2 for side in label.shape)
+            middle = np.s_[top : top + self.centre, left : left + self.centre]
+            return image[middle], label[middle]
         return image, label
 
     def iou(self, confusion: np.ndarray) -> dict[str, float | None]:
@@ -119,6 +126,9 @@ def score_frames(
         # A label may have another size than its image, which shows only once it is read.
         for alike in batches(pairs, lambda pair: (pair[0].shape, pair[1].shape), lambda _: len(pairs)):
             images, truths = zip(*alike, strict=True)
+            if needs_windows(ensemble, images[0].shape[:2]):
+                scores += [_scene_score(ensemble, target, *pair, variants) for pair in alike]
+                continue
             views = ensemble.project(images, height)
             by_variant = []
             for probabilities in ensemble.probabilities(views, truths[0].shape, variants):
@@ -134,6 +144,16 @@ def score_frames(
 
     groups = batches(frames, size, lambda frame: ensemble.batch_size(size(frame), variants, height))
     return chain.from_iterable(world.map(lambda group: [*map(target.read, group)], score, list(groups)))
+
+
+def _scene_score(
+    ensemble: Ensemble, target: Target, pixels: np.ndarray, truth: np.ndarray, variants: Sequence[Tta]
+) -> FrameScore:
+    predictions = [predict_frames(ensemble, [pixels], tta)[0] for tta in variants]
+    predicted = np.stack([resize_label(each.classes, truth.shape) for each in predictions])
+    first = ensemble.members[0].predictor
+    view = first.views(first.projection.upload(resize_image(pixels, (THUMBNAIL_WIDTH, THUMBNAIL_WIDTH))[None]))[0]
+    return _frame_score(target, pixels, view, predicted, truth, predictions[-1].mean_confidence)
 
 
 def _frame_score(

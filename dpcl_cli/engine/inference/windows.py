@@ -12,7 +12,7 @@ def windows(height: int, width: int, side: int | None) -> list[tuple[slice, slic
     """Squares that cover the image and overlap by at least a quarter; with no `side`, the whole image."""
     if side is None:
         return [(slice(0, height), slice(0, width))]
-    return [(rows, columns) for rows in _spans(height, side) for columns in _spans(width, side)]
+    return [(rows, columns) for rows in spans(height, side) for columns in spans(width, side)]
 
 
 def window_starts(length: Any, side: int) -> Tensor:
@@ -23,7 +23,7 @@ def window_starts(length: Any, side: int) -> Tensor:
     return ALIGNMENT * (last * torch.arange(gaps + 1) // torch.sym_max(gaps, 1))
 
 
-def _spans(length: int, side: int) -> list[slice]:
+def spans(length: int, side: int) -> list[slice]:
     return [slice(start, min(start + side, length)) for start in window_starts(length, side).tolist()]
 
 

@@ -3,11 +3,9 @@
 import io
 import logging
 import re
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +15,7 @@ from onnx_ir.passes import common as passes
 from onnxscript import opset18 as op
 from torch import Tensor, nn
 
+from dpcl_cli.config import Predict
 from dpcl_cli.engine.hardware.compute import to_signed
 from dpcl_cli.engine.inference.predictor import Network, Predictor, working_size
 from dpcl_cli.engine.onnx.shortcuts import without_proofs
@@ -46,8 +45,7 @@ class _Graph(nn.Module):
 
     def __init__(self, predictor: Predictor) -> None:
         super().__init__()
-        whole = replace(predictor.projection, max_pixels=sys.maxsize)
-        self.predictor = _Traceable(whole, predictor.segmenter, predictor.settings, predictor.seed)
+        self.predictor = _Traceable(predictor.projection, predictor.segmenter, predictor.settings, predictor.seed)
         self.projector, self.segmenter = predictor.projection.projector, self.predictor.network
         for layer in self.segmenter.modules():  # its own copy
             if isinstance(layer, FoldedConv) and layer.pads_as_tensorflow:
@@ -63,7 +61,7 @@ class _Graph(nn.Module):
         Its width is then a plain symbol. As a rounded quotient of two, it would take minutes to trace.
         """
         size, pixels = pixels.shape[:2], pixels.float()  # TensorRT takes bytes only as an input or an output
-        if self.predictor.settings.height:
+        if _resizes(self.predictor.settings):
             pixels = resize_pixels(pixels, *working_size(size, self.predictor.settings))
         image = to_signed((pixels if stand_in is None else stand_in)[None])
         probabilities = self.predictor.probabilities(self.predictor.views(image), self.segmenter)
@@ -72,14 +70,14 @@ class _Graph(nn.Module):
 
 
 def build_graph(predictor: Predictor, size: tuple[int, int] | None, done: Callable[[], object]) -> ir.Model:
-    """`predictor` must be on the CPU, in float32. `done` is called after tracing, and after translating."""
+    """`predictor` is `without_windows`, on the CPU and in float32. `done` is called after tracing and translating."""
     # The tracer takes a size of 1 for a constant, so the example must have several windows each way, and padding.
     height, width = (side + 2 * predictor.network.trunk.tile for side in TRACED_SIZE)
     examples, any_side = [torch.empty(*size or (height, width), 3, dtype=torch.uint8)], torch.export.Dim.DYNAMIC
-    if predictor.settings.height and not size:
-        examples.append(torch.empty(predictor.settings.height, height + 1, 3))
-    both = {0: any_side, 1: any_side}
-    axes = None if size else [both, both if predictor.settings.aspect_ratio else {1: any_side}][: len(examples)]
+    settings, both = predictor.settings, {0: any_side, 1: any_side}
+    if _resizes(settings) and not size:
+        examples.append(torch.empty(height + 2 if settings.scale else settings.height or 0, height + 1, 3))
+    axes = None if size else [both, both if settings.scale or settings.aspect_ratio else {1: any_side}][: len(examples)]
     with quiet(), without_proofs(), torch.no_grad():
         # Left to trace by itself, the exporter would build assertions on sizes: it fails at some, and ONNX keeps none.
         traced = torch.export.export(_Graph(predictor).eval(), tuple(examples), dynamic_shapes=axes, strict=False)
@@ -95,6 +93,10 @@ def build_graph(predictor: Predictor, size: tuple[int, int] | None, done: Callab
         graph.sort()
     _name_parts(program.model, None if size else len(predictor.network.prototypes))
     return program.model
+
+
+def _resizes(settings: Predict) -> bool:
+    return settings.scale != 1 if settings.scale else bool(settings.height)
 
 
 def _name_parts(model: ir.Model, class_count: int | None) -> None:

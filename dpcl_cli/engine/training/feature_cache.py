@@ -57,7 +57,10 @@ class FeatureCache:
         self.root, self.max_bytes, self.blocks, self.views, self.world = roots[0], max_bytes, blocks, views, world
         dataset, settings = views.samples.cache.dataset, views.settings
         shaping = settings.model_dump(include={"crop", "augment", "photometric", "class_uniform_share"})
-        shaping |= settings.model_dump(include={"reduce_frames"}, exclude_defaults=True)
+        shaping |= settings.model_dump(include={"reduce_frames", "tiles"}, exclude_defaults=True)
+        shaping |= {"bands": dataset.bands} if dataset.bands else {}
+        if settings.crop.scale == 1:  # so that the features of earlier releases are still found
+            del shaping["crop"]["scale"]
         of_network = blocks.hash(), blocks.stages, world.compute.precision
         name = hash_json([LAYOUT, dataset.hash, dataset.depth, shaping, of_network])[:16]
         self.folders = [root / name for root in roots]

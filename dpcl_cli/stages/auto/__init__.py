@@ -8,6 +8,7 @@ from dpcl_cli.data.prepared.dataset import Dataset
 from dpcl_cli.data.prepared.fingerprint import Fingerprint, take_fingerprint
 from dpcl_cli.data.prepared.sides import why_sides_matter
 from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.data.prepared.tiles import states_pixel_size
 from dpcl_cli.data.sampling.reduced_frames import reduction
 from dpcl_cli.engine.weights.networks import weights_file
 from dpcl_cli.errors import DpclError
@@ -86,7 +87,9 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
         draft = draft.choosing(source_rules.network(draft.base, start))
     draft = choose_validation(draft, name)
     sources = open_sources(draft.context, with_val=True)
-    data, on_gpu = take_fingerprint(sources), bool(gpu_bytes)
+    if not start and not draft.given.get("predict.height") and all(map(states_pixel_size, sources.datasets)):
+        draft = draft.choosing(rules.tiles())
+    data, on_gpu = take_fingerprint(sources, draft.context.settings.seg.tiles), bool(gpu_bytes)
     if start:
         trunk = shared_trunk(draft.context)
     else:
@@ -127,7 +130,7 @@ def _shaped(draft: Draft, trunk: Trunk, sources: Sources, data: Fingerprint, on_
     settings = draft.context.settings
     if len(sources.datasets) > 1:
         draft = draft.choosing(source_rules.shares(sources))
-    if not sources.is_plain:
+    if not sources.is_plain and not data.is_tiles:
         draft = draft.choosing(source_rules.scales(sources, settings.predict))
     if any(_has_large_frames(dataset, settings.seg.crop) for dataset in sources.datasets):
         draft = draft.choosing(rules.reduce_frames())
@@ -146,7 +149,7 @@ def _has_large_frames(dataset: Dataset, crop: Geometric) -> bool:
 def _with_light_decoder(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Draft:
     draft = draft.choosing(rules.crop(data, on_gpu, is_hurried=False))
     draft = draft.choosing(light_rules.scale(data, draft.values["seg.crop.size"], on_gpu))
-    height = draft.values["seg.crop.height"] or data.height
+    height = _working_height(draft, data)
     draft = draft.choosing(
         light_rules.tuning(data, height, len(trunk.channels), is_hurried, draft.given),
         light_rules.decoder(data, height),
@@ -165,15 +168,19 @@ def _with_deeplab(draft: Draft, trunk: Trunk, data: Fingerprint, on_gpu: bool, i
     draft = draft.choosing(rules.tuning(trunk.strides, has_attention(trunk), is_pretrained(draft), rank))
     draft = draft.choosing(rules.crop(data, on_gpu, is_hurried))
     draft = draft.choosing(rules.scale(data, draft.values["seg.crop.size"], on_gpu))
-    height = draft.values["seg.crop.height"] or data.height
+    height = _working_height(draft, data)
     draft = draft.choosing(rules.decoder(data, height, on_gpu))
     return draft.choosing(
         rules.balance(data, is_detailed=bool(draft.values["seg.detail_width"])),
         rules.jitter(data, height),
         rules.contrast(data, on_gpu),
         rules.projector(data),
-        rules.prediction(height),
+        rules.prediction(data, height),
     )
+
+
+def _working_height(draft: Draft, data: Fingerprint) -> int:
+    return round(data.height * draft.context.settings.seg.crop.factor(data.height))
 
 
 def _save(draft: Draft, request: Values, seconds: float) -> str:

@@ -136,8 +136,9 @@ def share_out(
         others = pace * draft.context.settings.ssdp.steps + loading * measured
 
     # Two views forwards cost about what the same area does forwards and backwards.
-    scale = (settings.seg.crop.height or data.height) / data.height
-    crops = data.height * data.width * scale**2 / settings.seg.crop.size**2
+    scale = settings.seg.crop.factor(data.height)
+    scored = min(data.height * data.width, 4 * data.area)  # of a mosaic, only the middle
+    crops = scored * scale**2 / settings.seg.crop.size**2
     frame = loading + timing.seconds * crops / settings.seg.batch_size
     whole_frame = 0.0
     if settings.seg.cached_views:  # so the steps say nothing of the frozen blocks' time
@@ -179,7 +180,7 @@ def _with_cache(
         draft = draft.choosing(light_rules.cached_views(data, min(most, on_disk)))
         return draft, each * draft.context.settings.seg.cached_views
     stored = stored_views(context, sources) if sources.known else [0] * len(sources.datasets)
-    draft = draft.choosing(source_rules.cached_views(sources, stored, most, on_disk))
+    draft = draft.choosing(source_rules.cached_views(sources, stored, most, on_disk, data.parts // data.frames))
     counts = draft.context.settings.per_source.cached_views
     return draft, each * sum(max(count - own, 0) for count, own in zip(counts, stored, strict=True))
 

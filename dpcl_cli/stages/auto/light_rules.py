@@ -7,6 +7,7 @@ import math
 
 from dpcl_cli.config import Seg, Settings
 from dpcl_cli.data.prepared.fingerprint import Fingerprint
+from dpcl_cli.data.sampling.views import view_limit
 from dpcl_cli.models.trunks import Trunk
 from dpcl_cli.recipes import Values, flatten
 from dpcl_cli.stages.auto import rules
@@ -22,7 +23,7 @@ MIN_VIEWS_ON_DISK = 30  # with room for fewer, a cache would hide most of the so
 
 def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
     """A patch has one class at most, so frames may also grow."""
-    area, thinner = data.height * data.width, rules.thinner_classes(data)
+    area, thinner = data.area, rules.thinner_classes(data)
     factor, reason = COMFORTABLE_PIXELS / thinner, f"the thinner classes are {thinner:.1f} pixels across"
     if factor > (affordable := math.sqrt((GPU_AREA if on_gpu else CPU_AREA) / area)):
         # Thin lines must survive, even if that costs more.
@@ -74,14 +75,16 @@ def contrast() -> Choice:
 
 
 def prediction(data: Fingerprint, height: int) -> Choice:
+    linear_share = 0.7 if len(data.shares) > FEW_CLASSES else 0.5  # as in `tuning`, less is learned
+    values = {"edge_aware": True, "original_share": 1, "linear_share": linear_share}
+    if data.is_tiles:
+        return rules.tile_prediction(values)
     ratio = round(data.width / data.height, 3)
-    is_small = height * height * ratio <= TWO_PASS_AREA  # so that its projection is worth a second pass
-    values = {"height": height, "aspect_ratio": min(max(ratio, 0.001), 1000), "edge_aware": True}
-    values["original_share"] = 0.5 if is_small else 1
-    values["linear_share"] = 0.7 if len(data.shares) > FEW_CLASSES else 0.5  # as in `tuning`, less is learned
+    if height * height * ratio <= TWO_PASS_AREA:  # so that its projection is worth a second pass
+        values["original_share"] = 0.5
+    size = {"height": height, "aspect_ratio": min(max(ratio, 0.001), 1000)}
     outcome = f"at the area of {round(height * ratio)}×{height}"
-    reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
-    return Choice("prediction", outcome, reason, flatten({"predict": values}))
+    return Choice("prediction", outcome, rules.KNOWN_SCALE, flatten({"predict": size | values}))
 
 
 def can_cache(settings: Seg, patch: int) -> bool:
@@ -92,14 +95,16 @@ def can_cache(settings: Seg, patch: int) -> bool:
 def views_on_disk(data: Fingerprint, settings: Settings, trunk: Trunk) -> float:
     """How many `runtime.cache_gb` holds."""
     crop = settings.seg.crop
-    scale = (crop.height or data.height) / data.height
-    patches = data.height * data.width * (scale * crop.max_scale / trunk.strides[-1]) ** 2
+    pixels = data.height * data.width * (crop.factor(data.height) * crop.max_scale) ** 2
+    if data.is_tiles and trunk.max_pixels:
+        pixels = min(pixels, view_limit(settings.seg, trunk.max_pixels))
+    patches = pixels / trunk.strides[-1] ** 2
     view_bytes = 4 * trunk.channels[-1] * patches  # two blocks' tokens, in float16
     return 1e9 * settings.runtime.cache_gb / view_bytes
 
 
 def cached_views(data: Fingerprint, most: float) -> Choice:
-    count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.frames, MAX_VIEWS), 1)
+    count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.parts, MAX_VIEWS), 1)
     reason = "the frozen blocks see each once, and not at every step"
     return Choice("cache", f"{count:,} augmented frames", reason, {"seg.cached_views": count})
 

@@ -15,7 +15,9 @@ THIN_PIXELS = 5  # about z's stride
 CPU_CROP, GPU_CROP = 224, 448  # whole windows of TinyViT, and whole patches of DINOv2
 MIN_STEPS = 200
 LARGE_AREA = 3_000_000  # of a frame whose decoding would hold up the training
+MAX_TILE_SCALE = 2  # the time for a scene grows with its square
 VAL_SHARE = 0.1
+KNOWN_SCALE = "the scale that the model knows; for tiles of a larger scene, add --tiles"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ def backbone(is_pretrained: bool) -> Choice:
     if not is_pretrained:
         name, reason = "timm:tiny_vit_5m_224", "a small network learns soonest from random weights"
     return Choice("backbone", name, reason, {"seg.backbone": name})
+
+
+def tiles() -> Choice:
+    reason = "the files give their pixels' size, so all images are resized by one factor; --no-tiles turns this off"
+    return Choice("tiles", "yes", reason, {"seg.tiles": True})
 
 
 def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, rank: int | None = None) -> Choice:
@@ -64,6 +71,8 @@ def crop(data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Choice:
         side, reason = (CPU_CROP, "the frames are small") if is_small else (GPU_CROP, "a GPU can afford the context")
     if is_hurried:
         side, reason = side // 2, f"a larger one would leave fewer than {MIN_STEPS} steps"
+    if data.is_tiles and MAX_TILE_SCALE * min(data.height, data.width) < 8 / 7 * CPU_CROP:
+        side, reason = CPU_CROP // 2, "the tiles are small"
     return Choice("crop", f"{side}×{side}", reason, {"seg.crop.size": side})
 
 
@@ -73,7 +82,7 @@ def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
     wanted, limit = (12, 2048 * 2048) if on_gpu else (6, 1024 * 2048)
     factor, reason = min(wanted / thinner, 1), f"the thinner classes are {thinner:.1f} pixels across"
     reason += f", and need {wanted}" if factor < 1 else ", so nothing can be given away"
-    if factor > (largest := math.sqrt(limit / (data.height * data.width))):
+    if factor > (largest := math.sqrt(limit / data.area)):
         factor, reason = largest, "larger frames would be slow to predict"
     return scaled(data, crop_side, factor, reason, (0.7, 1.5))
 
@@ -90,13 +99,18 @@ def is_thin(data: Fingerprint, height: int) -> bool:
 
 def scaled(data: Fingerprint, crop_side: int, factor: float, reason: str, limits: tuple[float, float]) -> Choice:
     """By `factor`, unless a frame would then be hardly larger than a crop. Training varies it within the `limits`."""
+    if data.is_tiles and factor > MAX_TILE_SCALE:
+        factor, reason = MAX_TILE_SCALE, "with a larger factor, a scene would be slow to predict"
     if factor < (smallest := 8 / 7 * crop_side / min(data.height, data.width)):
         factor, reason = smallest, "the regions are broad, so a frame need only hold a crop"
         reason = "the frames are smaller than a crop" if factor > 1 else reason
+    varied = {"min_scale": limits[0], "max_scale": limits[1]}
+    if data.is_tiles:
+        factor = min(max(round(factor, 2), 0.05), 8)
+        return Choice("scale", f"×{factor:g}", reason, flatten({"seg.crop": {"scale": factor, **varied}}))
     height = min(max(round(data.height * factor), 16), 8192)
     outcome = f"{data.width}×{data.height} to {round(data.width * height / data.height)}×{height}"
-    values = {"height": height, "min_scale": limits[0], "max_scale": limits[1]}
-    return Choice("scale", outcome, reason, flatten({"seg.crop": values}))
+    return Choice("scale", outcome, reason, flatten({"seg.crop": {"height": height, **varied}}))
 
 
 def decoder(data: Fingerprint, height: int, on_gpu: bool) -> Choice:
@@ -156,10 +170,17 @@ def projector_steps(affordable: float, processes: int) -> Choice:
     return Choice("projector steps", str(steps), "it learns little after 150, and gets a fiftieth of the time", values)
 
 
-def prediction(height: int) -> Choice:
-    values = {"height": height, "flip": True, "fuse": False, "original_share": 0.5}
-    reason = "the scale that the model knows; for tiles of a larger scene, set predict.height to null"
-    return Choice("prediction", f"at a height of {height}", reason, flatten({"predict": values}))
+def prediction(data: Fingerprint, height: int) -> Choice:
+    values = {"flip": True, "fuse": False, "original_share": 0.5}
+    if data.is_tiles:  # the projector has seen a mosaic only much reduced
+        return tile_prediction(values | ({"original_share": 1} if data.parts > 4 * data.frames else {}))
+    outcome = f"at a height of {height}"
+    return Choice("prediction", outcome, KNOWN_SCALE, flatten({"predict": {"height": height} | values}))
+
+
+def tile_prediction(values: Values) -> Choice:
+    reason = "a larger image shows more, and is predicted in windows"
+    return Choice("prediction", "at the training's scale", reason, flatten({"predict": values}))
 
 
 def no_mirroring(evidence: str) -> Choice:
@@ -183,7 +204,7 @@ def crops_that_fit(tried: int, peak_bytes: int, resting_bytes: int, free_bytes: 
 
 def default_minutes(data: Fingerprint, seconds_per_step: float, on_gpu: bool, is_fine_tuning: bool = False) -> int:
     """More frames take more steps to learn, though far from in proportion."""
-    steps = max((25 if is_fine_tuning else 100) * math.sqrt(data.frames), 500) * (3 if on_gpu else 1)
+    steps = max((25 if is_fine_tuning else 100) * math.sqrt(data.parts), 500) * (3 if on_gpu else 1)
     return min(math.ceil(steps * seconds_per_step / 60), 240 if on_gpu else 60)
 
 

@@ -60,10 +60,13 @@ def scales(sources: Sources, predict: Predict) -> Choice:
     return Choice("source scales", outcome, reason, {"per_source.scales": factors})
 
 
-def cached_views(sources: Sources, stored: Sequence[int], affordable: float, on_disk: float) -> Choice:
-    """`stored` views cost no time. Each of the `affordable` new ones goes to the source that lags its share most."""
+def cached_views(sources: Sources, stored: Sequence[int], affordable: float, on_disk: float, parts: int = 1) -> Choice:
+    """`stored` views cost no time. Each of the `affordable` new ones goes to the source that lags its share most.
+
+    A mosaic counts as so many `parts`.
+    """
     new = int(min(affordable, on_disk, MAX_VIEWS))
-    limits = [min(MAX_VIEWS_PER_FRAME * len(dataset.training_frames()), new) for dataset in sources.datasets]
+    limits = [min(MAX_VIEWS_PER_FRAME * parts * len(dataset.training_frames()), new) for dataset in sources.datasets]
     counts = [max(count, 1) for count in stored]
     for _ in range(new - stored.count(0)):
         if lacking := [index for index, count in enumerate(counts) if count < limits[index]]:

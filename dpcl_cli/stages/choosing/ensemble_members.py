@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.inference.ensemble import Ensemble, Member
 from dpcl_cli.errors import DpclError
@@ -12,6 +13,7 @@ from dpcl_cli.recipes import Values, values_of
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Inputs
 from dpcl_cli.settings.context import Context
+from dpcl_cli.stages.choosing.model_scale import trained_scale
 from dpcl_cli.stages.choosing.segmenter_version import TrainedModel
 
 COMMON_KEYS = ("evaluate.", "runtime.", "tta.mode", "tta.steps")  # a command can have only one value for each
@@ -45,6 +47,10 @@ class TrainedEnsemble:
         return self.members[0].depth
 
     @property
+    def bands(self) -> Bands:
+        return self.members[0].bands
+
+    @property
     def inputs(self) -> Inputs:
         """Among several members, "ssdp:v2" is the projector of the segmenter v2."""
         if len(self.members) == 1:
@@ -61,7 +67,10 @@ class TrainedEnsemble:
         }
 
     def load(self) -> Ensemble:
-        return Ensemble([Member(m.predictor(), m.context.settings.tta, self._order(m)) for m in self.members])
+        members = [Member(m.predictor(), m.context.settings.tta, self._order(m)) for m in self.members]
+        first = self.members[0]
+        is_by_height = first.context.settings.predict.height and "predict.height" not in first.context.overrides
+        return Ensemble(members, trained_scale(first.segmenter) if is_by_height else None)
 
     def _order(self, member: TrainedModel) -> list[int] | None:
         own, wanted = _class_keys(member), _class_keys(self.members[0])
@@ -108,6 +117,10 @@ def _check_alike(first: TrainedModel, other: TrainedModel) -> None:
             f"{refusal}: they read images beyond 8 bits differently ({first.depth} and {other.depth}). "
             "Choose ones that were trained on the same kind of images."
         )
+    if (first.bands or (1, 2, 3)) != (other.bands or (1, 2, 3)):
+        raise DpclError(f"{refusal}: they read different bands. Choose ones that were trained on the same.")
+    if bool(first.context.settings.predict.scale) != bool(other.context.settings.predict.scale):
+        raise DpclError(f"{refusal}: only one of them takes tiles. Add --tiles, so that both do.")
 
 
 def _class_keys(model: TrainedModel) -> list[str]:

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.inference.predictor import Predictor
 from dpcl_cli.runs.lineage import find_version
 from dpcl_cli.runs.versions import Inputs, Version, finished_versions
 from dpcl_cli.settings.context import Context
-from dpcl_cli.stages.versions.loading import depth_of, load_predictor, palette_of
+from dpcl_cli.stages.choosing.model_scale import trained_scale
+from dpcl_cli.stages.versions.loading import bands_of, depth_of, load_predictor, palette_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,16 @@ class TrainedModel:
     @property
     def depth(self) -> Depth:
         return depth_of(self.segmenter)
+
+    @property
+    def bands(self) -> Bands:
+        return self.context.settings.predict.bands or bands_of(self.segmenter)
+
+    @property
+    def seen_metres(self) -> float | None:
+        """The side on the ground of a pixel that the network saw in training."""
+        metres = self.segmenter.result.get("pixel_metres")
+        return metres / scale if metres and (scale := trained_scale(self.segmenter)) else None
 
     @property
     def inputs(self) -> Inputs:

@@ -9,6 +9,7 @@ from dpcl_cli.runs.lineage import find_version, version_name_of
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import START_KEY, for_start
+from dpcl_cli.stages.choosing.model_scale import trained_scale
 from dpcl_cli.stages.versions.loading import settings_of
 
 NETWORK_KEYS = ("seg.backbone", "seg.decoder", "seg.decoder_width", "seg.detail_width")
@@ -42,6 +43,8 @@ def with_start_network(context: Context) -> Context:
     network = network_values(start)
     if context.settings.seg.ssdp.lower() != "auto" and context.recipe.values.get(START_KEY):
         del network["seg.ssdp"]
+    if settings_of(start).seg.tiles and not context.recipe.is_plan:  # a plan has taken these over already
+        network |= {"seg.tiles": True, "seg.crop.height": None, "seg.crop.scale": trained_scale(start)}
     return context.with_overrides(network | context.overrides)
 
 

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Dataset, Frame, open_dataset
 from dpcl_cli.data.prepared.holdout import as_trained
@@ -24,7 +25,9 @@ class Selection(NamedTuple):
     frames: list[Frame]
 
 
-def select_targets(context: Context, palette: Palette, depth: Depth, trainings: list[Training]) -> list[Selection]:
+def select_targets(
+    context: Context, palette: Palette, depth: Depth, trainings: list[Training], bands: Bands = None
+) -> list[Selection]:
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
     settings, sources = context.settings.evaluate, {source for source, _ in trainings}
     divided = {source for source, held_out in trainings if held_out is not None}
@@ -46,6 +49,7 @@ def select_targets(context: Context, palette: Palette, depth: Depth, trainings: 
             dataset = without_trained_frames(open_dataset(context.run, name), trainings)
         else:
             dataset = context.sources.get(name) or open_dataset(context.run, name)
+        dataset = dataset.with_bands(bands)
         frames = dataset.scoring_frames()[: settings.limit]
         target = Target(dataset, palette, depth, context.settings.protocol, settings.bicubic, name in sources)
         selections[dataset.name] = Selection(target, frames)
@@ -72,7 +76,7 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
     if context.settings.protocol == "paper" and any(each.context.settings.predict.flip for each in model.members):
         say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
     trainings, inputs = [each for member in model.members for each in trainings_of(member.segmenter)], model.inputs
-    selections = select_targets(context, model.palette, model.depth, trainings)
+    selections = select_targets(context, model.palette, model.depth, trainings, model.bands)
     scored = [(target.dataset, frames) for target, frames in selections]
     context.world.on_main(lambda: warn_of_leaks(context.run, scored, trainings))
     for target, frames in selections:

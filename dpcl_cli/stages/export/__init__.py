@@ -3,10 +3,9 @@
 import json
 import math
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,9 +57,8 @@ def export(
     path = out or context.run.path
     if path.is_dir():
         path /= FILE_NAME
-    # The graph takes every image whole, so the predictor that it is compared with must too.
-    predictor = replace(model, context=model.context.with_overrides({"predict.max_pixels": sys.maxsize})).predictor()
-    predictor.max_whole_pixels = sys.maxsize
+    as_in_predict = model.predictor()
+    predictor = as_in_predict.without_windows()
     _require_fit(predictor)
     calibration = Calibration.of(model, size) if precision == "int8" else None
     sizes, frames = (
@@ -68,7 +66,7 @@ def export(
         calibration.training + calibration.scored if calibration else [],
     )
     result: dict[str, Any] = {"path": str(path), "precision": precision, "size": size, "inputs": model.inputs}
-    say(f"Exporting {model.segmenter}. {_omissions(model, predictor)}")
+    say(f"Exporting {model.segmenter}. {_omissions(model, as_in_predict)}")
     # The file is opened first, so that a bad path is found before the long work.
     with atomic_file(path) as file, progress_bar("export", 3 + len(frames), "part") as bar, _explained(model):
         built = graph.build_graph(predictor, size, bar.update)
@@ -98,7 +96,7 @@ def _require_fit(predictor: Predictor) -> None:
 def _omissions(model: TrainedModel, predictor: Predictor) -> str:
     settings = model.context.settings
     adaptation = "" if settings.tta.mode == "none" else f"leaves out test-time adaptation ({settings.tta.mode}) and "
-    limit = min(settings.predict.max_pixels, predictor.network.trunk.max_pixels or sys.maxsize)
+    limit = int(predictor.max_whole_pixels / (settings.predict.scale or 1) ** 2)
     return f"Unlike `dpcl predict`, the file {adaptation}does not split images of more than {limit:,} pixels."
 
 
@@ -134,6 +132,9 @@ def _require_small_loss(scores: dict[str, Any], limit: float) -> dict[str, Any]:
 
 def _checked_sizes(predictor: Predictor) -> list[tuple[int, int]]:
     """Large enough to be reduced to `predict.height`, and to need several of a transformer's windows."""
+    if scale := predictor.settings.scale:
+        margin = predictor.network.trunk.tile // 2
+        return [(int((height + margin) / scale), int((width + 2 * margin) / scale)) for height, width in CHECKED_SIZES]
     margin = predictor.settings.height or predictor.network.trunk.tile // 2
     margin += margin % 2  # so that the odd size stays odd
     return [(height + margin, width + 2 * margin) for height, width in CHECKED_SIZES]
@@ -148,11 +149,12 @@ def _reason(error: BaseException) -> str:
 
 def _metadata(model: TrainedModel, predictor: Predictor, precision: str) -> dict[str, str]:
     entries = {
+        "bands": model.bands,
         "classes": model.classes,
         "colors": model.palette.colors.tolist(),
         "deep_images": describe(model.depth),
         "lineage": {"dpcl": __version__, "recipe": model.context.recipe.name, **model.inputs},
         "precision": precision,
-        "predict": predictor.settings.model_dump(exclude={"max_pixels"}),
+        "predict": predictor.settings.model_dump(exclude={"max_pixels", "tiles", "bands"}),
     }
     return {key: json.dumps(value) for key, value in entries.items()}

@@ -47,7 +47,8 @@ class Calibration:
         training = evenly_spread(source.training_frames(), CALIBRATION_FRAMES)
         scored = evenly_spread(source.scoring_frames(), context.settings.evaluate.limit or SCORED_FRAMES)
         source.check_unchanged(training + scored)
-        return cls(Target(source, model.palette, model.depth, "full", is_source=True), size, training, scored)
+        target = Target(source.with_bands(model.bands), model.palette, model.depth, "full", is_source=True)
+        return cls(target, size, training, scored)
 
     def quantise(self, graph: ir.Model, done: Callable[[], object]) -> ir.Model:
         def read(frame: Frame) -> np.ndarray:

@@ -40,7 +40,8 @@ class Drafter:
             return [partial(self._add, job, self._name(job), job.origin, pixels, each) for job, pixels, each in frames]
 
         if stills := [job for job in jobs if not is_video(job.input)]:
-            failed += process_jobs("predict", stills, self.model.depth, of_images, self.model.batch_size)["failed"]
+            model = self.model
+            failed += process_jobs("predict", stills, model.depth, model.bands, of_images, model.batch_size)["failed"]
         for job in (job for job in jobs if is_video(job.input)):
             try:
                 self._draft_video(job)

@@ -48,6 +48,11 @@ class PredictOptions:
         return self.mask_endings | {"overlay": ".overlay.jpg"}
 
     @property
+    def geotiff_endings(self) -> dict[str, str]:
+        """What a georeferenced image gets besides."""
+        return {"geotiff": ".labels.tif"} | ({"confidence_geotiff": ".confidence.tif"} if self.confidence_maps else {})
+
+    @property
     def video_endings(self) -> dict[str, str]:
         has_folder = self.frame_labels or self.confidence_maps
         return {"overlay": ".overlay.mp4"} | ({"output": ".frames"} if has_folder else {})
@@ -58,8 +63,8 @@ class FrameWriter:
         self.palette, self.options, names = palette, options, palette.names
         ids = _label_ids(names) if options.label_ids else list(range(len(names)))
         self.class_ids = dict(zip(names, ids, strict=True))
-        self._id_table, self._id_colors = np.full(256, IGNORE, np.uint8), np.zeros((256, 3), np.uint8)
-        self._id_table[: len(ids)], self._id_colors[ids] = ids, palette.colors
+        self._id_table, self.id_colors = np.full(256, IGNORE, np.uint8), np.zeros((256, 3), np.uint8)
+        self._id_table[: len(ids)], self.id_colors[ids] = ids, palette.colors
         self._shown = palette
         if options.min_confidence:
             self._shown = Palette([*names, UNLABELLED], {**palette.own, UNLABELLED: (0, 0, 0)})
@@ -68,13 +73,19 @@ class FrameWriter:
         """Writes a file for each role in `outputs`, and returns the frame's figures."""
         classes = prediction.sure_classes(self.options.min_confidence)
         if path := outputs.get("output"):
-            write_label(path, cv2.LUT(classes, self._id_table), self._id_colors)
+            write_label(path, self.as_ids(classes), self.id_colors)
         if path := outputs.get("confidence_map"):
             write_picture(path, cv2.convertScaleAbs(prediction.confidence, alpha=255))
         if path := outputs.get("overlay"):
-            write_picture(path, overlay(pixels, self._as_shown(classes), self._shown))
+            self.write_overlay(path, pixels, classes)
         areas = dict(zip(self.palette.names, class_areas(classes), strict=False))
         return {"confidence": prediction.mean_confidence, "areas": areas}
+
+    def as_ids(self, classes: np.ndarray) -> np.ndarray:
+        return cv2.LUT(classes, self._id_table)
+
+    def write_overlay(self, path: Path, pixels: np.ndarray, classes: np.ndarray) -> None:
+        write_picture(path, overlay(pixels, self._as_shown(classes), self._shown))
 
     def tinted(self, pixels: np.ndarray, prediction: Prediction) -> np.ndarray:
         """An overlay without its legend."""

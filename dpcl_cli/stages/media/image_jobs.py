@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from dpcl_cli.data.annotations.draft_record import DraftRecord
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, find_images, is_junk
 from dpcl_cli.data.files.images import read_image
 from dpcl_cli.data.files.pictures import is_own_picture
+from dpcl_cli.data.files.scenes import read_header
 from dpcl_cli.data.files.videos import is_own_video
 from dpcl_cli.errors import DpclError
 from dpcl_cli.parallel import batches, in_background, prefetch
@@ -67,7 +69,11 @@ def is_video(file: Path) -> bool:
 
 
 def list_jobs(
-    paths: Sequence[Path], out: Path, endings: dict[str, str], video_endings: dict[str, str] | None = None
+    paths: Sequence[Path],
+    out: Path,
+    endings: dict[str, str],
+    video_endings: dict[str, str] | None = None,
+    geotiff_endings: dict[str, str] | None = None,
 ) -> list[ImageJob]:
     """One job per file. Results mirror the inputs' folders under `out`, and replace only earlier results."""
     if out.exists() and not out.is_dir():
@@ -88,6 +94,8 @@ def list_jobs(
     for absolute, file in files.items():
         folder = out / absolute.parent.relative_to(base) if absolute.is_relative_to(base) else out
         own_endings = video_endings if video_endings and is_video(file) else endings
+        if geotiff_endings and not is_video(file) and (header := read_header(file)) and header.georeference:
+            own_endings = endings | geotiff_endings
         jobs.append(ImageJob(file, names.claim(folder, file, own_endings)))
     return jobs
 
@@ -118,6 +126,7 @@ def process_jobs(
     name: str,
     jobs: list[ImageJob],
     depth: Depth,
+    bands: Bands,
     process: Callable[[Sequence[ImageJob], Sequence[np.ndarray]], list[Writer]],
     batch_size: Callable[[ImageJob, tuple[int, ...]], int] = lambda *_: 1,
 ) -> dict[str, Any]:
@@ -130,7 +139,7 @@ def process_jobs(
         if is_video(job.input):
             return DpclError(f"{job.input} is a video, and only `dpcl predict` takes those.")
         try:
-            return read_image(job.input, depth)
+            return read_image(job.input, depth, bands)
         except DpclError as error:
             return error
 

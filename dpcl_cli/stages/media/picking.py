@@ -15,6 +15,7 @@ from dpcl_cli.progress import say
 from dpcl_cli.stages.media.frame_writer import PredictOptions
 from dpcl_cli.stages.media.image_jobs import ImageJob, ResultNames, Writer, is_video, process_jobs, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
+from dpcl_cli.stages.media.scene_jobs import Done, SceneJob, process_scenes, sketch_scene, sort_stills
 from dpcl_cli.stages.media.selection import Sketch, most_useful, sketch
 from dpcl_cli.stages.media.video_jobs import process_video
 
@@ -61,8 +62,13 @@ def _survey(jobs: list[ImageJob], model: LoadedModel, every: int, failed: list[d
         frames = zip(batch, model.predict(job, [frame.pixels for frame in batch]), strict=True)
         return [partial(note, job, frame.number, frame.pixels, prediction) for frame, prediction in frames]
 
-    if stills := [job for job in jobs if not is_video(job.input)]:
-        failed += process_jobs("pick", stills, model.depth, of_images, model.batch_size)["failed"]
+    def of_scene(scene: SceneJob, done: Done) -> Candidate:
+        return Candidate(scene.job, None, sketch_scene(model, scene, done))
+
+    stills, scenes = sort_stills(jobs, model)
+    candidates += process_scenes("pick", scenes, of_scene, failed)
+    if stills:
+        failed += process_jobs("pick", stills, model.depth, model.bands, of_images, model.batch_size)["failed"]
     for job in (job for job in jobs if is_video(job.input)):
         try:
             with read_video(job.input) as video:

@@ -14,10 +14,14 @@ from dpcl_cli.textfiles import spreadsheet_text
 def write_table(out: Path, classes: Sequence[str], entries: Sequence[dict[str, Any]], *, create: bool) -> Path | None:
     """Adds to an earlier table, where a new row replaces that of the same input. Any other file is left alone."""
     header = ["input", "confidence", *map(spreadsheet_text, classes)]
+    in_metres = classes if any("square_metres" in entry for entry in entries) else []
+    header += [spreadsheet_text(f"{name} (m2)") for name in in_metres]
     path, earlier = _find_table(out, header)
     if not entries or not (create or earlier):
         return None
     new = [[spreadsheet_text(entry["input"]), entry["confidence"], *entry["areas"].values()] for entry in entries]
+    for row, entry in zip(new, entries, strict=True):
+        row += [entry.get("square_metres", {}).get(name) for name in in_metres]
     replaced = {_input_of(row) for row in new}
     text = io.StringIO()
     csv.writer(text).writerows([header, *(row for row in earlier if _input_of(row) not in replaced), *new])

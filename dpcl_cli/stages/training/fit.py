@@ -47,7 +47,7 @@ def warn_of_sizes(context: Context, section: str, source: Dataset) -> None:
     if section == "ssdp" and not settings.geometric:
         keys, size, scale = "ssdp.frame_width and ssdp.frame_height", (settings.frame_height, settings.frame_width), 1.0
     else:
-        keys, size, scale = f"{section}.crop.size", (settings.crop.size,) * 2, (settings.crop.height or height) / height
+        keys, size, scale = f"{section}.crop.size", (settings.crop.size,) * 2, settings.crop.factor(height)
     if math.prod(size) > OVERSIZE * height * width * scale**2:
         say(
             f"Warning: train-{section} works at {size[1]}×{size[0]}, far larger than the frames of {source.name} "

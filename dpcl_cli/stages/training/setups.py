@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from dpcl_cli.config import Seg
+from dpcl_cli.data.prepared.fingerprint import typical_size
 from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.data.sampling.mixing import MixedSamples
 from dpcl_cli.data.sampling.samples import ProjectorSamples, Sample, SegmenterSamples
@@ -53,12 +54,20 @@ def segmenter_setup(
 def segmenter_samples(context: Context, sources: Sources, network: Segmenter) -> list[SegmenterSamples]:
     """For each source."""
     settings, seed = context.settings.seg, context.settings.seed
+    if settings.tiles:  # one factor for every frame of every source
+        crop = settings.crop.model_copy(update={"height": None, "scale": source_factor(settings, sources)})
+        settings = settings.model_copy(update={"crop": crop})
     scales = context.settings.per_source.scales or [1] * len(sources.datasets)
     pixels, cache_bytes = network.feature_pixels(settings.crop.size), 1e9 * context.settings.runtime.cache_gb
     return [
         SegmenterSamples(dataset, _scaled(settings, scale), seed, pixels, sources, cache_bytes)
         for dataset, scale in zip(sources.datasets, scales, strict=True)
     ]
+
+
+def source_factor(settings: Seg, sources: Sources) -> float:
+    """By which the typical frame is resized."""
+    return settings.crop.factor(typical_size(sources.largest)[0])
 
 
 def _scaled(settings: Seg, factor: float) -> Seg:

@@ -1,6 +1,6 @@
 """Trying a training for a few steps, on networks that are then thrown away."""
 
-import math
+import sys
 import time
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ import torch
 
 from dpcl_cli.data.prepared.sources import Sources
 from dpcl_cli.data.sampling.samples import Sample
+from dpcl_cli.data.sampling.views import view_limit, view_size
 from dpcl_cli.engine.training.objectives import PairedProjection
 from dpcl_cli.engine.training.step_cost import StepCost, measure_step_cost
 from dpcl_cli.engine.training.trainer import Objective, Trainer
@@ -71,8 +72,8 @@ def time_transformer(context: Context, size: tuple[int, int]) -> float:
     """The seconds for a whole frame of this size to pass the backbone, or for as much as it takes at once."""
     compute = context.world.compute
     trunk = compute.place_frozen(own_trunk(context))
-    shrinking = min(math.sqrt((trunk.max_pixels or math.inf) / math.prod(size)), 1)
-    image = torch.zeros(1, 3, *(max(int(side * shrinking), 1) for side in size), device=compute.device)
+    limit = view_limit(context.settings.seg, trunk.max_pixels or sys.maxsize)
+    image = torch.zeros(1, 3, *view_size(size, limit), device=compute.device)
     with torch.no_grad(), compute.autocast():
         began = time.perf_counter()
         trunk(image)[-1].sum().item()

@@ -1,5 +1,6 @@
 """The segmenter's scores and pictures during its training."""
 
+import math
 from statistics import fmean
 
 import numpy as np
@@ -15,6 +16,7 @@ from dpcl_cli.models.segmenter import Segmenter
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.training.fit import OF_SOURCE, PICTURED_SAMPLES, draw_samples
+from dpcl_cli.stages.training.setups import source_factor
 
 
 def validate(
@@ -22,13 +24,16 @@ def validate(
 ) -> Row:
     """Score and draw frames of each source's val split. Of a source without one, only draw some training frames."""
     settings, count = context.settings, context.settings.runtime.validate_frames
-    as_trained = settings.predict.model_copy(update={"height": settings.seg.crop.height, "flip": False})
-    ensemble = Ensemble([Member(Predictor(projection, network, as_trained, settings.seed))])
+    scale = source_factor(settings.seg, sources) if settings.seg.tiles else None
+    as_trained = {"height": settings.seg.crop.height, "scale": scale, "flip": False}
+    predictor = Predictor(projection, network, settings.predict.model_copy(update=as_trained), settings.seed)
+    ensemble = Ensemble([Member(predictor)])
+    centre = int(math.sqrt(predictor.max_whole_pixels) / scale) if scale else None  # a whole mosaic would take minutes
     pictured, rows, scores = -(-PICTURED_SAMPLES // len(sources.datasets)), [], {}
     for source in sources.datasets:
         scored = evenly_spread(source.splits.get("val", []), count)
         frames = scored or evenly_spread(source.training_frames(), pictured)
-        target = Target(source, sources.palette, sources.depth, "paper", is_source=True)
+        target = Target(source, sources.palette, sources.depth, "paper", is_source=True, centre=centre)
         confusion = np.zeros((len(sources.classes),) * 2, np.int64)
         for index, score in enumerate(score_frames(ensemble, target, frames, [Tta()], context.world)):
             confusion += score.confusions[0]

@@ -2,6 +2,7 @@
 
 from dpcl_cli.config import Predict, Settings
 from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor, Projection
@@ -54,6 +55,11 @@ def settings_of(version: Version) -> Settings:
 def palette_of(segmenter: Version) -> Palette:
     result = segmenter.result
     return Palette(result["classes"], result.get("colors", {}), result.get("spellings", {}))
+
+
+def bands_of(version: Version) -> Bands:
+    """Those that a projector or a segmenter was trained on."""
+    return tuple(version.result.get("bands", ())) or None
 
 
 def depth_of(version: Version) -> Depth:

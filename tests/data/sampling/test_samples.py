@@ -84,3 +84,17 @@ def test_a_sample_depends_on_its_seed_and_number_alone(run, tmp_path, side, feat
     assert not np.array_equal(reseeded(0)["clean"], samples[0]["clean"])
     nearest = torch.nn.functional.interpolate(torch.from_numpy(samples[0]["label"])[None, None], feature_side)
     np.testing.assert_array_equal(samples[0]["feature_label"], nearest[0, 0])
+
+
+@pytest.mark.parametrize(("turns", "flip", "ways"), [(True, True, 8), (False, True, 2), (True, False, 1)])
+def test_tiles_are_turned_unless_sides_matter_and_a_square_is_that_part_of_its_view(turns, flip, ways):
+    label = np.arange(12 * 20, dtype=np.uint8).reshape(12, 20)
+    image, settings, found = np.dstack([label] * 3), Geometric(min_scale=0.5, max_scale=0.5, scale=2, flip=flip), set()
+    symmetries = [np.rot90(each, quarters) for quarters in range(4) for each in (label, label[:, ::-1])]
+    for seed in range(100):
+        view = Crop.draw(label.shape, settings, np.random.default_rng(seed), None, lambda *size: size, turns)
+        whole = view.of_label(label)
+        found |= {place for place, each in enumerate(symmetries) if np.array_equal(each, whole)}
+        assert whole.shape == view.shape and np.array_equal(view.of_image(image)[..., 0], whole)
+        assert np.array_equal(view.square(1, 3, 6).of_label(label), whole[1:7, 3:9])
+    assert found == set(range(ways))

@@ -52,6 +52,8 @@ FRAME_CHECKS: Sequence[Callable[[Facts, Decision], Verdict]] = (
     frames.empty_labels,
     frames.blank_images,
     frames.several_pages,
+    frames.unread_bands,
+    frames.no_data,
     frames.faint_images,
     relatives.leaks_into_val,
     relatives.leaks_into_test,

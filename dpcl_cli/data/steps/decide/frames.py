@@ -43,6 +43,21 @@ def several_pages(facts: Facts, decision: Decision) -> Verdict:
     return None
 
 
+def unread_bands(facts: Facts, decision: Decision) -> Verdict:
+    if counts := [scan.unread_bands for _, scan in decision.scans if scan.unread_bands]:
+        return (
+            f"{len(counts)} images have {max(counts)} more band(s) than the model reads, which takes the first three, "
+            "or the first of two. To choose others, add --bands, as in --bands 4,1,2."
+        )
+    return None
+
+
+def no_data(facts: Facts, decision: Decision) -> Verdict:
+    if count := sum(scan.has_gaps for _, scan in decision.scans):
+        return f"{count} images have pixels that are marked as no data. Those are neither trained on nor scored."
+    return None
+
+
 def faint_images(facts: Facts, decision: Decision) -> Verdict:
     if decision.depth == "stretch":
         low, high = PERCENTILES

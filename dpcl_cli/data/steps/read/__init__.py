@@ -1,5 +1,6 @@
 """Step 3: one pass over every frame. Shapes are drawn first, so that all that follows sees only masks."""
 
+import re
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -51,7 +52,8 @@ def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: i
                     keep(result)
                 bar.update()
 
-    decoding = Decoding(not export.draw and is_in_alpha(root, pairs), snap or export.description.snap)
+    from_alpha = not export.draw and is_in_alpha(root, pairs)
+    decoding = Decoding(from_alpha, snap or export.description.snap, export.description.bands)
     index_of = class_finder(export.legend, export.description)
 
     def pixels_of(pair: Pair) -> np.ndarray:
@@ -83,4 +85,6 @@ def _nothing_usable(root: Path, decoding: Decoding, findings: Findings) -> DpclE
     cause = f"No frame in {root} is usable: {findings.first_skips()}."
     if not decoding.lossy and any(skip["reason"].startswith(LOSSY) for skip in findings.skipped):
         return Refusal(cause, "Export the labels as PNG, or snap their values to the nearest class", snap=True)
+    if any(re.match(r"it has \d+ band", skip["reason"]) for skip in findings.skipped):
+        return DpclError(f"{cause} Choose three of their bands, as in --bands 1,2,3.")
     return DpclError(f"{cause} Mend or replace the files.")

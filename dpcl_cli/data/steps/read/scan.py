@@ -13,6 +13,7 @@ from dpcl_cli.data.annotations.interface import Pair
 from dpcl_cli.data.classes import IGNORE
 from dpcl_cli.data.description import Exif
 from dpcl_cli.data.encodings import Encoding
+from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.images import UnusableFile, decode_image, read_file, resize_label
 from dpcl_cli.data.files.labels import Form, Symbol, decode_label, edge_values, is_blurred, moments
 from dpcl_cli.data.prepared.stamps import Stamp, read_stamped
@@ -25,10 +26,11 @@ ALPHA_PEEKS = 64
 
 
 class Decoding(NamedTuple):
-    """How a dataset's labels are decoded."""
+    """How a dataset's files are decoded."""
 
     from_alpha: bool
     lossy: bool  # JPEG is allowed, since stray values will be snapped
+    bands: Bands = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Scan:
     is_faint: bool | None  # None for an image of 8 bits
     pages: int
     thumbnail: str
+    unread_bands: int
+    has_gaps: bool
     decoding: Decoding
 
     @property
@@ -72,9 +76,11 @@ class Scan:
 def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
     """Raises `UnusableFile` for a pair that must be skipped."""
     content, label_stamp = read_stamped(root, pair.label)
-    label = decode_label(content, root / pair.label, **decoding._asdict())
+    label = decode_label(content, root / pair.label, from_alpha=decoding.from_alpha, lossy=decoding.lossy)
     content, image_stamp = read_stamped(root, pair.image)
-    image = decode_image(content, root / pair.image)
+    image = decode_image(content, root / pair.image, decoding.bands)
+    if image.rows.valid is not None and not image.rows.valid.any():
+        raise UnusableFile(root / pair.image, "all of its pixels are marked as no data")
     stored = image.pixels("stretch")
     orientation = fitting_orientation(stored, image.orientation, label.pixels, pair.exif, root / pair.image)
     height, width = stored.shape[1::-1] if orientation >= 5 else stored.shape[:2]
@@ -107,6 +113,8 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
         is_faint=image.is_faint,
         pages=image.pages,
         thumbnail=BLANK if is_blank else make_thumbnail(stored),
+        unread_bands=image.unread_bands,
+        has_gaps=image.rows.has_gaps,
         decoding=decoding,
     )
 

@@ -62,5 +62,6 @@ def _parse(line: bytes) -> Scan:
         raise ValueError("the line is incomplete")
     record = json.loads(line)
     record["symbols"] = [(tuple(symbol), count) for symbol, count in record["symbols"]]
-    record["decoding"] = Decoding(*record["decoding"])
+    from_alpha, lossy, bands = record["decoding"]
+    record["decoding"] = Decoding(from_alpha, lossy, bands and tuple(bands))
     return Scan(Stamp(*record.pop("image")), Stamp(*record.pop("label")), **record)

@@ -57,6 +57,7 @@ def write(
         "class_pixels": decision.class_pixels(description.classes),
         "encoding": decision.encoding.to_json(),
         "depth": decision.depth,
+        "bands": description.bands,
         "from_alpha": decision.scans.decoding.from_alpha,
         "drawn": bool(export.draw),
         "index": f"frames-{content_hash[:12]}.jsonl",

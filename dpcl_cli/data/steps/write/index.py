@@ -22,6 +22,10 @@ def hash_content(decision: Decision, description: Description) -> str:
         content.append("stretch")
     if decision.scans.decoding.from_alpha:
         content.append("alpha")
+    if description.bands:
+        content.append(f"bands {description.bands}")
+    if any(scan.has_gaps for _, scan in decision.scans):
+        content.append("no data")
     # The same masks may lie on the same photos in another way.
     ways = {pair.exif for pair in decision.scans.pairs if pair.exif and not pair.pixel_hash}
     content += sorted(ways if description.exif else ways & {"stretched"})
@@ -45,6 +49,8 @@ def write_index(path: Path, decision: Decision, root: Path) -> None:
             }
             if family := decision.families.get(pair.image):
                 record["family"] = family
+            if scan.has_gaps:
+                record["has_gaps"] = True
             if pair.origins:
                 record["origins"] = [current_stamp(root, name)._asdict() for name in pair.origins]
             file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")

@@ -37,7 +37,7 @@ def draw_preview(root: Path, decision: Decision, palette: Palette) -> np.ndarray
     for pair, scan in decision.scans.of(pairs[:: max(1, len(pairs) // FRAMES)][:FRAMES]):
         image_path, label_path = root / pair.image, root / pair.label
         size = (min(max(1, round(scan.height * WIDTH / scan.width)), 4 * WIDTH), WIDTH)
-        pixels = decode_image(read_file(image_path), image_path).pixels(decision.depth)
+        pixels = decode_image(read_file(image_path), image_path, scan.decoding.bands).pixels(decision.depth)
         image = resize_image(orient(pixels, scan.orientation), size)
         stored = decode_label(read_file(label_path), label_path, from_alpha=scan.decoding.from_alpha)
         label = resize_label(stored.translate(encoding.class_of), size)
