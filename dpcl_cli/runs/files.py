@@ -4,11 +4,12 @@ import errno
 import hashlib
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 from dpcl_cli.system import is_windows, when_not_busy
 
@@ -40,6 +41,12 @@ def atomic_path(path: Path) -> Iterator[Path]:
     finally:
         if partial.exists():
             when_not_busy(partial.unlink)
+
+
+def nameless_file(folder: Path) -> BinaryIO:
+    """A temporary file that even a killed process does not leave behind. The system's folder may be in memory."""
+    folder.mkdir(parents=True, exist_ok=True)
+    return cast("BinaryIO", tempfile.TemporaryFile(dir=folder))
 
 
 def _sync_folder(folder: Path) -> None:

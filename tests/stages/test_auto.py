@@ -266,7 +266,7 @@ def test_the_rules_give_valid_settings_that_do_not_depend_on_needless_pixels(on_
     scale = rules.scale(data, 224, on_gpu)
     working = scale.values["seg.crop.height"]
     choices = [rules.decoder(data, working, on_gpu), rules.balance(data, on_gpu), rules.jitter(data, working)]
-    choices += [scale, rules.contrast(data, on_gpu), rules.prediction(working), rules.projector(data)]
+    choices += [scale, rules.contrast(data, on_gpu), rules.prediction(data, working), rules.projector(data)]
     assert (
         settings_from({key: value for choice in choices for key, value in choice.values.items()}).predict.height
         == working

@@ -2,7 +2,6 @@
 
 import math
 import struct
-import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from dpcl_cli.data.files.georeference import Georeference
 from dpcl_cli.data.files.pictures import MARK, full_palette
 from dpcl_cli.data.files.scenes import row_spans
 from dpcl_cli.data.files.tiffs import NO_DATA_TAG
-from dpcl_cli.runs.files import atomic_file
+from dpcl_cli.runs.files import atomic_file, nameless_file
 
 TILE = 256
 MAX_CLASSIC_PIXELS = 2**31  # a larger map might outgrow the 4 GB of a classic TIFF
@@ -96,9 +95,8 @@ class SceneMap:
 
 @contextmanager
 def scene_map(size: tuple[int, int], folder: Path) -> Iterator[SceneMap]:
-    """An empty one, in a file that has no name, so that even a killed process leaves nothing behind."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryFile(dir=folder) as file:  # not the system's folder, which may be in memory
+    """An empty one."""
+    with nameless_file(folder) as file:
         yield SceneMap(size, file)
 
 

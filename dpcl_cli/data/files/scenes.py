@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -28,9 +28,11 @@ from dpcl_cli.data.files.images import (
     read_file,
 )
 from dpcl_cli.data.files.tiffs import Tiff, TiffReader
+from dpcl_cli.runs.files import nameless_file
 
 MAX_SIDE = 100_000
 MAX_BYTES_AT_ONCE = 1_600_000_000  # a PNG or JPEG of 20,000×20,000, at Pillow's 4 bytes a pixel
+MAX_BYTES_HELD = 2**28
 REDUCED_SIDE = 2048
 PIXELS_AT_ONCE = 2**21
 AS_TILED_TIFF = "Convert it, as with `gdal_translate -co TILED=YES -co COMPRESS=DEFLATE IN OUT.tif`."
@@ -86,8 +88,11 @@ def read_header(path: Path) -> Header | None:
 
 
 @contextmanager
-def open_scene(path: Path, depth: Depth, bands: Bands) -> Iterator[tuple[Scene, np.ndarray]]:
-    """The scene, and its reduced picture. Making that reads the whole file once, so damage shows at the start."""
+def open_scene(path: Path, depth: Depth, bands: Bands, scratch: Path) -> Iterator[tuple[Scene, np.ndarray]]:
+    """The scene, and its reduced picture. Making that reads the whole file once, so damage shows at the start.
+
+    A large file that can only be decoded whole is then kept in the folder `scratch`, to leave the memory to the model.
+    """
 
     def read(top: int, bottom: int) -> tuple[np.ndarray, np.ndarray | None]:
         pixels, valid = np.empty((bottom - top, size[1], 3), np.uint8), np.ones((bottom - top, size[1]), bool)
@@ -100,9 +105,11 @@ def open_scene(path: Path, depth: Depth, bands: Bands) -> Iterator[tuple[Scene, 
                 valid[first - top : last - top] = rows.valid
         return pixels, None if valid.all() else valid
 
-    with path.open("rb") as file:
+    with path.open("rb") as file, ExitStack() as stack:
         with decoding(path):
-            size, read_rows, sample = _open_rows(file, path, bands)
+            size, read_rows, sample, bytes_held = _open_rows(file, path, bands)
+        if bytes_held > MAX_BYTES_HELD:
+            read_rows = _from_disk(size, read_rows, lambda: stack.enter_context(nameless_file(scratch)))
         has_alpha = not sample.rows.has_false_alpha
         sample = sample._replace(rows=sample.rows.without_transparent()) if has_alpha else sample
         sample.say_surprises(path, depth)
@@ -110,14 +117,14 @@ def open_scene(path: Path, depth: Depth, bands: Bands) -> Iterator[tuple[Scene, 
         yield Scene(size, read), as_rgb(to_bytes(sample.rows.values))
 
 
-def _open_rows(file: BinaryIO, path: Path, bands: Bands) -> tuple[tuple[int, int], RowReader, Stored]:
-    """The size, a reader, and the reduced image."""
+def _open_rows(file: BinaryIO, path: Path, bands: Bands) -> tuple[tuple[int, int], RowReader, Stored, int]:
+    """The size, a reader, the reduced image, and the bytes that the reader holds."""
     tiff = Tiff.open(file)
     if tiff and tiff.is_plain and tiff.orientation == 1:
         _check_limits(path, tiff.size, tiff.bytes_at_once)
         reader = TiffReader(tiff, bands)
         sample = _reduced(tiff.size, reader.read)
-        return tiff.size, reader.read, Stored(sample, 1, reader.pages, reader.unread_bands(sample))
+        return tiff.size, reader.read, Stored(sample, 1, reader.pages, reader.unread_bands(sample)), tiff.bytes_at_once
 
     image = png_or_jpeg(file)
     size = tiff.size if tiff else (image.height, image.width) if image else (0, 0)
@@ -129,7 +136,7 @@ def _open_rows(file: BinaryIO, path: Path, bands: Bands) -> tuple[tuple[int, int
             return upright.changed(lambda array: array[top:bottom])
 
         size = (upright.values.shape[0], upright.values.shape[1])
-        return size, read_whole, stored._replace(rows=_reduced(size, read_whole))
+        return size, read_whole, stored._replace(rows=_reduced(size, read_whole)), upright.values.nbytes
 
     _check_limits(path, size, 4 * math.prod(size))
     file.seek(0)
@@ -140,7 +147,27 @@ def _open_rows(file: BinaryIO, path: Path, bands: Bands) -> tuple[tuple[int, int
         return rows_of(bands_of(image.crop((0, top, image.width, bottom))), bands)
 
     sample = _reduced(size, read_decoded)
-    return size, read_decoded, Stored(sample, 1, 1, 0 if bands else int(sample.has_false_alpha))
+    return size, read_decoded, Stored(sample, 1, 1, 0 if bands else int(sample.has_false_alpha)), 4 * math.prod(size)
+
+
+def _from_disk(size: tuple[int, int], read: RowReader, new_file: Callable[[], BinaryIO]) -> RowReader:
+    """A reader of the same rows, from uncompressed copies."""
+    first_row = read(0, 1).changed(np.copy)
+    files = [new_file() for _ in first_row]
+    for span in row_spans(size):
+        for file, array in zip(files, read(*span), strict=True):
+            file.write(b"" if array is None else array.tobytes())
+
+    def read_array(file: BinaryIO, row: np.ndarray, top: int, bottom: int) -> np.ndarray:
+        file.seek(top * row.nbytes)
+        return np.frombuffer(file.read((bottom - top) * row.nbytes), row.dtype).reshape(-1, *row.shape[1:])
+
+    def read_copies(top: int, bottom: int) -> Rows:
+        values, *masks = zip(files, first_row, strict=True)
+        valid, alpha = (None if row is None else read_array(file, row, top, bottom) for file, row in masks)
+        return Rows(read_array(values[0], first_row.values, top, bottom), valid, alpha)
+
+    return read_copies
 
 
 def _check_limits(path: Path, size: tuple[int, int], bytes_at_once: int) -> None:

@@ -115,7 +115,7 @@ def _opened(model: LoadedModel, scene_job: SceneJob) -> AbstractContextManager[t
         reason = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels for an image that is predicted whole"
         raise UnusableFile(job.input, reason, "Add --tiles if it is a scene, or scale it down.")
     _warn_of_pixel_size(header, model)
-    return open_scene(job.input, model.depth, model.bands)
+    return open_scene(job.input, model.depth, model.bands, job.outputs["output"].parent)
 
 
 def _warn_of_pixel_size(header: Header, model: LoadedModel) -> None:

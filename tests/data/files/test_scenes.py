@@ -35,7 +35,7 @@ def few_rows_at_once(monkeypatch):
 
 def in_parts(path, depth="full", bands=None):
     """The pixels, and where they hold data."""
-    with open_scene(path, depth, bands) as (scene, _):
+    with open_scene(path, depth, bands, path.parent) as (scene, _):
         parts = [scene.read(top, min(top + 13, scene.size[0])) for top in range(0, scene.size[0], 13)]
     valid = [np.ones(pixels.shape[:2], bool) if valid is None else valid for pixels, valid in parts]
     return np.vstack([pixels for pixels, _ in parts]), np.vstack(valid)
@@ -126,6 +126,13 @@ def test_no_data_is_found_as_gdal_finds_it_and_left_out_of_the_stretch(tmp_path,
     assert values.dtype == np.uint8 or (pixels[HOLE].min(), pixels[HOLE].max()) == (0, 255)
 
 
+def test_a_large_strip_is_read_from_a_copy_on_disk(tmp_path, monkeypatch):
+    values = RGB * HOLE[..., None] * np.uint16(257)
+    monkeypatch.setattr(scenes, "MAX_BYTES_HELD", 100)
+    pixels, valid = in_parts(write_geotiff(tmp_path / "a.tif", values, nodata=0, compress="deflate", blockysize=45))
+    assert np.array_equal(pixels, values // 257) and np.array_equal(valid, HOLE)
+
+
 def test_one_dark_band_is_data(tmp_path):
     assert in_parts(write_geotiff(tmp_path / "a.tif", RGB * np.uint8([0, 1, 1]), nodata=0))[1].all()
 
@@ -134,6 +141,7 @@ def test_one_dark_band_is_data(tmp_path):
 def test_a_png_or_jpeg_beyond_the_limit_for_whole_images_is_read_in_parts(tmp_path, monkeypatch, name):
     path = save(tmp_path / name, np.dstack([RGB, HOLE * np.uint8(255)]) if name == "a.png" else RGB)
     monkeypatch.setattr(scenes, "MAX_PIXELS", 100)
+    monkeypatch.setattr(scenes, "MAX_BYTES_HELD", 100)
     pixels, valid = in_parts(path)
     assert np.array_equal(pixels, Image.open(path).convert("RGB"))
     assert np.array_equal(valid, HOLE | (name == "a.jpg"))
@@ -153,7 +161,7 @@ def test_a_scene_past_a_limit_is_refused_from_its_header(tmp_path, side, limit):
 def test_a_cut_file_is_refused_when_it_is_opened(tmp_path, options):
     path = write_geotiff(tmp_path / "a.tif", RGB, **options)
     path.write_bytes(path.read_bytes()[:-300])
-    with pytest.raises(DpclError, match=r"a\.tif.*damaged"), open_scene(path, "full", None):
+    with pytest.raises(DpclError, match=r"a\.tif.*damaged"), open_scene(path, "full", None, tmp_path):
         pass
 
 
