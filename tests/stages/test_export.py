@@ -87,7 +87,7 @@ def windowed_graph():
 
 def test_a_graph_for_tiles_resizes_by_a_factor():
     trunk = WindowedTrunk()
-    trunk.window = None
+    trunk.window, trunk.strides = None, (4, 8)
     segmenter = build_segmenter(trunk, Seg(decoder="light", decoder_width=4), class_count=3, projected=False)
     projection = Projection(None, None, Compute(torch.device("cpu")), 2**22)
     predictor = Predictor(projection, segmenter, Predict(scale=0.7, height=16), seed=0)
