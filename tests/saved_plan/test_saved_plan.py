@@ -8,6 +8,7 @@ import json
 import tarfile
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from PIL import Image
@@ -39,7 +40,8 @@ def test_its_unfinished_training_resumes_under_the_remembered_plan(pinned):
     result = pinned("train-seg", *FLOAT32)
     assert "Resuming from step 3" in pinned.said
     assert (result["version"], result["steps"]) == ("v2", 6)
-    assert result["loss"] == pytest.approx(5.29170, abs=2e-3)
+    # OpenCV 4 resamples the crops a little differently.
+    assert result["loss"] == pytest.approx(5.27175 if cv2.__version__.startswith("4.") else 5.29170, abs=2e-3)
 
 
 def test_its_model_predicts_what_it_did_though_another_plan_is_in_force(pinned):

@@ -46,7 +46,8 @@ def _loaded_by_timm(blueprint: Blueprint, name: str, file: Path | None) -> Trunk
             again = build(blueprint, source, **weights)
     # timm passes over missing tensors in silence. Such a tensor is random, and so differs the second time.
     for (key, first), second in zip(trunk.network.named_parameters(), again.parameters(), strict=True):
-        if not first.allclose(second, 0, 0, equal_nan=True):
+        is_unused = key in ("model.head.weight", "model.head.bias")  # an older timm may keep the classifier
+        if not is_unused and not first.allclose(second, 0, 0, equal_nan=True):
             raise DpclError(f"{failure} (there is no tensor for {key}). {WAYS_ON}")
     return trunk
 
