@@ -84,16 +84,17 @@ def test_the_light_decoder_draws_a_line_where_it_is_at_any_width(backbone, width
     assert profile @ centres / profile.sum() == pytest.approx(40, abs=0.3)
 
 
-@pytest.mark.parametrize("max_patches", [6, 1000])
-def test_a_crops_tokens_are_those_of_its_own_patches(prepared, max_patches):
+@pytest.mark.parametrize(("max_patches", "tiles"), [(6, False), (1000, False), (1000, True)])
+def test_a_crops_tokens_are_those_of_its_own_patches(prepared, max_patches, tiles):
     def pixels_as_tokens(number):
         patches = torch.from_numpy(views.pixels(number)).unfold(0, 14, 14).unfold(1, 14, 14).flatten(2).flatten(0, 1)
         return np.concatenate([np.full((1, 588), 7), patches])[None]
 
-    settings = Seg(augment=False, crop=Geometric(size=28, min_scale=0.5, max_scale=1.6))
+    settings = Seg(augment=False, tiles=tiles, crop=Geometric(size=28, min_scale=0.5, max_scale=1.6))
     views = Views(SegmenterSamples(open_dataset(Run(prepared.run), "town"), settings, 0, [0]), 14, max_patches)
     samples = ViewSamples(views, [views.places(number) for number in range(8)], pixels_as_tokens)
     assert {views(number)[1].flip for number in range(8)} == {True, False}
+    assert any(views(number)[1].transposed for number in range(8)) == tiles
     assert max(np.prod(views.grid(number)) for number in range(8)) <= max_patches
     for sample in map(samples, range(24)):
         prefix, *patches = sample["tokens"][0]

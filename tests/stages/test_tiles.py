@@ -172,7 +172,7 @@ def test_results_are_replaced_and_a_users_file_is_not(tiled, scene):
 def test_unread_bands_are_noted_and_no_data_is_not_trained_on(dpcl, tmp_path):
     root = write_fields(tmp_path / "four", bands=slice(1, 5), photometric="minisblack")
     notes = " ".join(dpcl("prepare", "folder", root, *CLASSES, "--val-share", 0)["notes"])
-    assert "1 more band" in notes and "--bands" in notes and "no data" in notes
+    assert "1 extra band" in notes and "--bands" in notes and "no data" in notes
     before = open_dataset(Run.at(dpcl.run), "four")
 
     (root / "dataset.yaml").write_text("bands: [4, 2, 3]")

@@ -22,6 +22,7 @@ from dpcl_cli.engine.inference.windows import ramp, spans
 from dpcl_cli.parallel import batches
 
 MIN_WINDOW, MAX_WINDOW = 32, 2048  # in the scene's pixels
+MAX_WINDOW_VALUES = 2**24  # its pixels times the classes
 
 
 class Piece(NamedTuple):
@@ -87,7 +88,8 @@ def window_side(ensemble: Ensemble) -> int:
     """In the scene's pixels. The network sees a quarter of the area that it could take, which is faster per pixel."""
     predictors = [member.predictor for member in ensemble.members]
     side = min(math.sqrt(each.max_whole_pixels) / 2 / (each.settings.scale or 1) for each in predictors)
-    return min(max(int(side), MIN_WINDOW), MAX_WINDOW)
+    fitting = math.isqrt(MAX_WINDOW_VALUES // len(predictors[0].network.prototypes))
+    return min(max(int(side), MIN_WINDOW), fitting, MAX_WINDOW)
 
 
 def _in_one_style(member: Member, scene: Scene) -> Member:

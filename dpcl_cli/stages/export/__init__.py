@@ -97,7 +97,8 @@ def _omissions(model: TrainedModel, predictor: Predictor) -> str:
     settings = model.context.settings
     adaptation = "" if settings.tta.mode == "none" else f"leaves out test-time adaptation ({settings.tta.mode}) and "
     limit = int(predictor.max_whole_pixels / (settings.predict.scale or 1) ** 2)
-    return f"Unlike `dpcl predict`, the file {adaptation}does not split images of more than {limit:,} pixels."
+    cure = " Cut a larger scene into windows before you pass it in." if settings.predict.scale else ""
+    return f"Unlike `dpcl predict`, the file {adaptation}does not split images of more than {limit:,} pixels.{cure}"
 
 
 @contextmanager

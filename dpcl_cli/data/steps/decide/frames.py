@@ -46,8 +46,8 @@ def several_pages(facts: Facts, decision: Decision) -> Verdict:
 def unread_bands(facts: Facts, decision: Decision) -> Verdict:
     if counts := [scan.unread_bands for _, scan in decision.scans if scan.unread_bands]:
         return (
-            f"{len(counts)} images have {max(counts)} more band(s) than the model reads, which takes the first three, "
-            "or the first of two. To choose others, add --bands, as in --bands 4,1,2."
+            f"{len(counts)} images have {max(counts)} extra band(s), which the model does not read. "
+            "To choose the three that it reads, add --bands, as in --bands 4,1,2."
         )
     return None
 
