@@ -17,7 +17,8 @@ MEASURED_FRAMES, MIN_FRAMES = 40, 4
 MAX_SIDE = 256
 MAX_AREA_RATIO, MAX_LENGTH_RATIO = 3, 2
 SAME_COLOR = 25  # in RGB, beyond the spread within the classes
-SIDE_WORDS = {"left": "right", "l": "r", "lt": "rt"}
+MIN_LEAN = 0.1  # a triangle that points sideways has 0.57
+SHORT_SIDES = {"l": "r", "lt": "rt"}
 
 Images = Callable[[int], np.ndarray]
 
@@ -32,6 +33,7 @@ class Region(NamedTuple):
     y: float
     x_spread: float
     y_spread: float
+    leans: tuple[float, ...]  # the standardised moments whose sign a mirror changes
 
 
 def why_sides_matter(datasets: Sequence[Dataset]) -> str | None:
@@ -63,6 +65,8 @@ def evidence_in_labels(names: Sequence[str], labels: Sequence[np.ndarray], image
         pairs = _paired(regions[one], regions[other])
         if _face_each_other(pairs, len(regions)) and _look_alike(pairs, labels, images):
             return f"mirroring would swap {names[one]} and {names[other]}, which look alike and keep to their sides"
+        if _mirror_each_other(pairs, len(regions)) and _look_alike(pairs, labels, images):
+            return f"mirroring would swap {names[one]} and {names[other]}, whose shapes are mirror images"
     for index, own in regions.items():
         if _keeps_to_a_side(own, len(regions)):
             twins = [_has_twin(labels[region.frame] == index, images(region.frame)) for region in own]
@@ -73,9 +77,11 @@ def evidence_in_labels(names: Sequence[str], labels: Sequence[np.ndarray], image
 
 def _named_pair(names: Sequence[str]) -> tuple[str, str] | None:
     """Such as left_arm and right_arm, which change places when a person turns round."""
-    by_words = {tuple(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())): name for name in names}
+    # Class names are in lower case, so LeftArm has become one word.
+    by_words = {tuple(re.findall(r"[^\W\d_]+|\d+", name.lower())): name for name in names}
     for words, name in by_words.items():
-        if (mirrored := tuple(SIDE_WORDS.get(word, word) for word in words)) != words and mirrored in by_words:
+        mirrored = tuple(SHORT_SIDES.get(word, word.replace("left", "right")) for word in words)
+        if mirrored != words and mirrored in by_words:
             return name, by_words[mirrored]
     return None
 
@@ -90,8 +96,9 @@ def _regions(place: int, label: np.ndarray, class_count: int) -> Iterator[Region
         moments = cv2.moments((label == index).view(np.uint8))
         area, x, y = moments["m00"], moments["m10"], moments["m01"]
         centre = (x / area + 0.5) / width, (y / area + 0.5) / height
-        spreads = math.sqrt(abs(moments["mu20"]) / area) / width, math.sqrt(abs(moments["mu02"]) / area) / height
-        yield Region(place, index, area / label.size, *centre, *spreads)
+        across, down = (math.sqrt(abs(moments[key]) / area) for key in ("mu20", "mu02"))
+        leans = tuple(moments[f"mu{p}{q}"] / max(area * across**p * down**q, 1) for p, q in ((1, 1), (3, 0), (1, 2)))
+        yield Region(place, index, area / label.size, *centre, across / width, down / height, leans)
 
 
 def _paired(ones: list[Region], others: list[Region]) -> list[tuple[Region, Region]]:
@@ -106,12 +113,30 @@ def _face_each_other(pairs: list[tuple[Region, Region]], class_count: int) -> bo
     orders = [
         one.x < other.x
         for one, other in pairs
-        if abs(one.x - other.x) > max(one.x_spread + other.x_spread, abs(one.y - other.y))
-        and _is_within(MAX_AREA_RATIO, one.area, other.area)
-        and _is_within(MAX_LENGTH_RATIO, one.x_spread, other.x_spread)
-        and _is_within(MAX_LENGTH_RATIO, one.y_spread, other.y_spread)
+        if abs(one.x - other.x) > max(one.x_spread + other.x_spread, abs(one.y - other.y)) and _match(one, other)
     ]
     return len(orders) >= 0.6 * len(pairs) and _is_lopsided(orders, math.comb(class_count - 1, 2))
+
+
+def _mirror_each_other(pairs: list[tuple[Region, Region]], class_count: int) -> bool:
+    """Of like size, and leaning opposite ways wherever they lie, as two arrows or a pair of shoes do."""
+    leans = [(one.leans, other.leans) for one, other in pairs if _match(one, other)]
+    if len(leans) < 0.6 * len(pairs):
+        return False
+    for ones, others in np.transpose(leans):
+        is_opposite = (np.abs(ones - others) > 2 * MIN_LEAN) & (np.abs(ones + others) < np.abs(ones - others) / 2)
+        orders = (ones > others)[is_opposite].tolist()
+        if is_opposite.mean() >= 0.8 and _is_lopsided(orders, math.comb(class_count - 1, 2)):
+            return True
+    return False
+
+
+def _match(one: Region, other: Region) -> bool:
+    return (
+        _is_within(MAX_AREA_RATIO, one.area, other.area)
+        and _is_within(MAX_LENGTH_RATIO, one.x_spread, other.x_spread)
+        and _is_within(MAX_LENGTH_RATIO, one.y_spread, other.y_spread)
+    )
 
 
 def _is_within(ratio: float, one: float, other: float) -> bool:

@@ -43,11 +43,23 @@ def test_only_classes_that_a_mirror_would_confuse_count(blobs, evidence):
     assert evidence in found if evidence else found is None
 
 
+@pytest.mark.parametrize(("ways", "is_found"), [((1, -1), True), ((1, 1), False), (None, False)])
+def test_arrows_that_point_opposite_ways_count_wherever_they_lie(ways, is_found):
+    rng, labels = np.random.default_rng(0), np.zeros((16, 64, 64), np.uint8)
+    for number, label in enumerate(labels):
+        way = ways[number % 2] if ways else rng.choice((1, -1))
+        cv2.fillPoly(label, [np.array([(-9, 0), (9, -7), (9, 7)]) * (way, 1) + rng.integers(12, 52, 2)], 1 + number % 2)
+    found = evidence_in_labels(("road", "a", "b"), labels, lambda place: np.dstack([200 * (labels[place] > 0)] * 3))
+    assert "mirror images" in found if is_found else found is None
+
+
 @pytest.mark.parametrize(
     ("names", "is_pair"),
     [
         ("Left-arm,Right-arm", True),
-        ("turnLeft,turnRight", True),
+        ("turnleft,turnright", True),
+        ("lung_l1,lung_r1", True),
+        ("lake,rake", False),
         ("kidney_R,kidney_L", True),
         ("left ventricle,right of way", False),
         ("cleft,bright", False),
