@@ -49,8 +49,11 @@ def _value_places(args: list[str], names: Collection[str]) -> tuple[list[str], d
 
 def _joined(values: list[str]) -> str:
     """The last list alone, if it has all the items of the others: it may put them in another order."""
-    *earlier, last = ({item.strip() for item in value.split(",")} for value in values)
-    return values[-1] if last.issuperset(set().union(*earlier)) else ",".join(values)
+    items: list[str] = []
+    for value in values:
+        own = [item.strip() for item in value.split(",")]
+        items += [item for item in own if item not in items]
+    return values[-1] if {*items} == {*own} else ",".join(items)
 
 
 def _overridden(name: str, values: list[str]) -> str:

@@ -23,6 +23,7 @@ def parsed(command, *words):
         ("tta a.png --mode c --mode e", "mode", "e"),
         ("prepare folder --classes soil --classes crop,weed", "classes", "soil,crop,weed"),
         ("prepare folder --classes soil,crop --classes crop,soil", "classes", "crop,soil"),
+        ("prepare folder --classes soil,crop --classes soil,weed", "classes", "soil,crop,weed"),
         ("run --steps=5 --steps 7", "steps", 7),
     ],
 )
