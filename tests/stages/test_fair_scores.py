@@ -43,6 +43,10 @@ def test_copies_across_splits_are_warned_of(dpcl):
     val, test = (note for note in dpcl("prepare", "folder", write("farm", copies))["notes"] if "inflated" in note)
     assert "val split will be inflated: 1 of its 2" in val and "images/val/c.png and images/train/1.png" in val
     assert "images/test/d.png and images/train/2.png" in test
+    assert json.loads((dpcl.run / "data/farm/skipped.json").read_text())["leaks"] == [
+        {"frame": "images/val/c.png", "kind": "copy", "training_frame": "images/train/1.png"},
+        {"frame": "images/test/d.png", "kind": "copy", "training_frame": "images/train/2.png"},
+    ]
 
 
 @pytest.mark.parametrize("options", [(), ("--val-share", 0.2)], ids=["by a training", "by prepare"])

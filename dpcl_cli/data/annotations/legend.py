@@ -63,6 +63,10 @@ def cityscapes_encoding(legend: Sequence[Entry]) -> str | None:
     return None
 
 
-def colors_of(legend: Sequence[Entry], classes: Sequence[str]) -> dict[str, int]:
-    colors = {entry.name: entry.color for entry in reversed(legend) if entry.color is not None}
-    return {name: colors[class_name(name)] for name in classes if class_name(name) in colors}
+def colors_of(legend: Sequence[Entry], description: Description) -> dict[str, int]:
+    """A colour follows its class to a new name, unless a class of that name has its own."""
+    old = {entry.name: entry.color for entry in reversed(legend) if entry.color is not None}
+    rename = description.rename
+    colors = {class_name(rename[name]): color for name, color in old.items() if name in rename}
+    colors |= {name: color for name, color in old.items() if name not in rename}
+    return {name: colors[class_name(name)] for name in description.classes if class_name(name) in colors}

@@ -1,27 +1,42 @@
 """Scored frames that a training has all but seen."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dpcl_cli.data.related.copies import find_copies
-from dpcl_cli.data.related.neighbours import find_neighbours
+from dpcl_cli.data.related.neighbours import ALIKE, find_neighbours
 from dpcl_cli.data.related.thumbnails import Sketch
 from dpcl_cli.data.related.variants import original_photos
 
-MAX_CHANGE = 0.7  # neighbours that differ more stay together in a split, but are not worth a warning
+_PHRASES = {"copy": "copies of", "variant": "augmented variants of", "neighbour": "video frames next to"}
 
 
-def describe_leaks(scored: Sequence[Sketch], trained: Sequence[Sketch], is_one_dataset: bool) -> str | None:
-    """How many there are of each kind, with an example. Names mean something only within one dataset."""
-    kinds = {"copies of": dict(find_copies(scored, trained))}
+class Leak(NamedTuple):
+    frame: str
+    kind: str
+    training_frame: str
+
+
+def find_leaks(scored: Sequence[Sketch], trained: Sequence[Sketch], is_one_dataset: bool) -> list[Leak]:
+    """At most one for each scored frame. Names mean something only within one dataset."""
+    kinds = {"copy": dict(find_copies(scored, trained))}
     if is_one_dataset:
-        kinds["augmented variants of"], kinds["video frames next to"] = _by_names(scored, trained)
-    parts, seen = [], set[int]()
-    for kind, leaks in kinds.items():
-        if new := sorted(leaks.keys() - seen):
-            example = f"{scored[new[0]].name} and {trained[leaks[new[0]]].name}"
-            parts.append(f"{len(new):,} of its {len(scored):,} frames are {kind} training frames, such as {example}")
-            seen.update(new)
-    return "; ".join(parts) or None
+        kinds["variant"], kinds["neighbour"] = _by_names(scored, trained)
+    leaks: dict[int, Leak] = {}
+    for kind, found in kinds.items():
+        for place, other in sorted(found.items()):
+            leaks.setdefault(place, Leak(scored[place].name, kind, trained[other].name))
+    return [*leaks.values()]
+
+
+def describe_leaks(leaks: Sequence[Leak], scored: int) -> str:
+    """How many there are of each kind, with an example."""
+    parts = []
+    for kind, phrase in _PHRASES.items():
+        if own := [leak for leak in leaks if leak.kind == kind]:
+            example = f"{own[0].frame} and {own[0].training_frame}"
+            parts.append(f"{len(own):,} of its {scored:,} frames are {phrase} training frames, such as {example}")
+    return "; ".join(parts)
 
 
 def _by_names(scored: Sequence[Sketch], trained: Sequence[Sketch]) -> tuple[dict[int, int], dict[int, int]]:
@@ -32,7 +47,7 @@ def _by_names(scored: Sequence[Sketch], trained: Sequence[Sketch]) -> tuple[dict
     beside_training = {}
     for earlier, later, change in find_neighbours(frames, photos):
         for one, other in ((photos[earlier], photos[later]), (photos[later], photos[earlier])):
-            if change < MAX_CHANGE and other in in_training:
+            if change < ALIKE and other in in_training:  # those that differ more are not worth a warning
                 beside_training[one] = in_training[other]
     variants, neighbours = (
         {place: known[photo] for place, photo in enumerate(photos[: len(scored)]) if photo in known}

@@ -13,11 +13,16 @@ _EXTENSION = r"[._](?:jpe?g|png|bmp|tiff?|webp)"
 _ROBOFLOW = re.compile(rf"(?:(?:{_EXTENSION}){{0,3}}[._-]rf[._-][0-9a-f]{{32}})+$")
 _AUGMENTOR = re.compile(rf".*_original_(.+?){_EXTENSION}_[0-9a-f-]{{36}}")
 _CHANGE = (
-    r"(?:aug(?:ment(?:ed|ation)?)?|(?:[hv]|horizontal_?|vertical_?)?flip(?:ped)?(?:_?(?:[hv]|lr|ud))?|mirror(?:ed)?"
-    r"|rot(?:ated?|ation)?|bright(?:ness)?|contrast|gamma|blur(?:red)?|nois[ey]|jitter|elastic|shear|zoom|copy)"
+    r"(?:(?:random|gauss(?:ian)?|motion|grid|optical|horizontal|vertical)_?)?"
+    r"(?:aug(?:ment(?:ed|ation)?)?|[hv]?flip(?:ped)?(?:_?(?:[hv]|lr|ud|horizontal|vertical))?|mirror(?:ed)?"
+    r"|rot(?:ated?|ation)?|bright(?:ness|er)?|darker|contrast|gamma|hue|saturation|clahe|blur(?:red)?|sharpen(?:ed)?"
+    r"|nois[ey]|jitter|elastic(?:transform)?|distort(?:ed|ion)|affine|shear(?:ed)?|zoom(?:ed)?|shifted|scaled"
+    r"|translated|transposed?|cropped|copy)"
 )
-_SUFFIXES = re.compile(rf"(?:[ _.-]{{1,3}}(?:{_CHANGE}(?:[ _-]{{0,2}}\d+)?|orig(?:inal)?))+$")
+_AMOUNT = r"[ _-]{0,2}\d+(?:\.\d+)?(?:deg)?"
+_SUFFIXES = re.compile(rf"(?:[ _.-]{{1,3}}(?:{_CHANGE}(?:{_AMOUNT})?|(?:90|180|270)deg|orig(?:inal)?))+$")
 _PREFIXES = re.compile(rf"^(?:{_CHANGE}(?:\d+|[_-]\d+(?=[_-].*\d))?[_-])+")
+_NUMBERED = re.compile(r"(?<!\d)(?!20\d\d(?!\d))\d+")  # but not by a year
 
 
 class Photo(NamedTuple):
@@ -38,10 +43,16 @@ def original_photos(names: Sequence[str]) -> list[Photo]:
         if photo.stem in counts:
             folders.setdefault(photo.stem, []).append(photo.folder)
 
+    def is_variant(photo: Photo, stem: str) -> bool:
+        """Without the original, a few long runs are more likely of dates or kinds: farm_aug_12, black_rot_12."""
+        if stem in folders:
+            return True
+        if _ROBOFLOW.search(photo.stem) or (len(counts) > 1 and _NUMBERED.search(stem)):
+            return counts[stem] <= MAX_VARIANTS
+        return len(counts) > 1 and counts[stem] <= min(2 * len(counts), MAX_VARIANTS)
+
     def original(photo: Photo, stem: str) -> Photo:
-        # A lone run such as farm_aug_12 and farm_aug_13 is more likely of dates.
-        is_systematic = len(counts) > 1 or stem in folders or _ROBOFLOW.search(photo.stem)
-        if stem == photo.stem or not is_systematic or (counts[stem] > MAX_VARIANTS and stem not in folders):
+        if stem == photo.stem or not is_variant(photo, stem):
             return photo
         if (beside := Photo(photo.folder, stem)) in plain:
             return beside

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 class Findings:
     skipped: list[dict[str, str]] = field(default_factory=list)
     resized: list[str] = field(default_factory=list)
+    leaks: list[dict[str, str]] = field(default_factory=list)  # scored frames with a relative in the train split
     notes: list[str] = field(default_factory=list)
 
     def skip(self, file: str, reason: str) -> None:

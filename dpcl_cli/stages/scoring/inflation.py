@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from dpcl_cli.data.prepared.dataset import Dataset, Frame, open_dataset
-from dpcl_cli.data.related.leaks import describe_leaks
+from dpcl_cli.data.related.leaks import describe_leaks, find_leaks
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.lineage import Training
@@ -17,11 +17,11 @@ def warn_of_leaks(run: Run, targets: Sequence[tuple[Dataset, list[Frame]]], trai
         sketches = [frame.sketch for frame in trained]
         for target, frames in targets:
             is_source = target.name == source
-            if leaks := describe_leaks([frame.sketch for frame in frames], sketches, is_source):
+            if leaks := find_leaks([frame.sketch for frame in frames], sketches, is_source):
                 cure = f"Remove them from {target.name}, since {source} has them, and prepare it again"
                 if is_source:
                     cure = "For a fair score, train on a split that keeps them together, or score another dataset"
-                say(f"Warning: the score on {target.name} is inflated: {leaks}. {cure}.")
+                say(f"Warning: the score on {target.name} is inflated: {describe_leaks(leaks, len(frames))}. {cure}.")
 
 
 def _trained_frames(run: Run, trainings: Sequence[Training]) -> Iterator[tuple[str, list[Frame]]]:

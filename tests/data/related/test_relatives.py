@@ -10,7 +10,7 @@ import pytest
 from dpcl_cli.data.prepared.holdout import held_names
 from dpcl_cli.data.related.copies import find_copies
 from dpcl_cli.data.related.families import Family, find_families
-from dpcl_cli.data.related.leaks import describe_leaks
+from dpcl_cli.data.related.leaks import describe_leaks, find_leaks
 from dpcl_cli.data.related.variants import original_photos
 from tests.data.related.scenes import pan, saved_again, scene, sketches
 
@@ -61,6 +61,7 @@ def test_an_index_without_thumbnails_still_shows_equal_files():
         f"a1.png out/images_original_a1.png_{UUID}.png",
         "a1.png a1_aug0.png a1_aug_1.png A1-Augmented-2.png aug_3_a1.png aug4_a1.png",
         "raw/a1.png more/a1_hflip.png more/a1_rot90_flipped.png more/flip_a1.png",
+        "a1.png a1_RandomRotate90.png a1_GaussNoise.png a1_GridDistortion.png a1_180deg.png a1_bright1.2.png",
     ],
 )
 def test_variants_are_known_by_their_names(names):
@@ -76,18 +77,27 @@ def test_variants_are_known_by_their_names(names):
         "aug_001.png aug_002.png rot_1.png rot_2.png",
         "carrot1.png carrot2.png parrot1.png parrot2.png",
         " ".join(f"{site}_aug_{number}.png" for site in "ab" for number in range(70)),
+        " ".join(f"{kind}_rot_{number}.png" for kind in ("apple", "grape", "root") for number in range(10)),
+        " ".join(f"{year}-Aug-{day}.png" for year in (2023, 2024) for day in range(1, 16)),
     ],
 )
 def test_other_names_are_no_variants(names):
     assert len(set(original_photos(names.split()))) == len(names.split())
 
 
-@pytest.mark.parametrize("name", ["{number}.png", "clip{clip}/{frame:03d}.png", "c{clip}_{frame}_leftImg8bit.png"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda clip, frame: f"{8 * clip + frame}.png",
+        lambda clip, frame: f"clip{clip}/{frame:03d}.png",
+        lambda clip, frame: f"c{clip}_{frame}_leftImg8bit.png",
+        lambda clip, frame: f"{random.Random(8 * clip + frame).getrandbits(32):08x}-clip{clip}_{frame}.png",
+        lambda clip, frame: f"2024-05-0{clip}_10-{frame // 3}-{frame % 3 * 20 + frame}.png",
+        lambda clip, frame: f"v{clip}_frame{frame}_{33 * frame}ms.png",
+    ],
+)
 def test_videos_are_cut_where_the_scene_changes(name):
-    videos = [
-        {name.format(number=8 * clip + frame, clip=clip, frame=frame): each for frame, each in enumerate(pan(clip, 8))}
-        for clip in range(5)
-    ]
+    videos = [{name(clip, frame): each for frame, each in enumerate(pan(clip, 8))} for clip in range(5)]
     assert clips({name: pixels for video in videos for name, pixels in video.items()}) == sorted(
         map(set, videos), key=min
     )
@@ -106,8 +116,8 @@ def test_each_kind_of_leak_is_counted_once():
     frames |= {"val/a_aug1.png": scene(3)}
     val, train = ([each for each in sketches(frames) if each.name.startswith(split)] for split in ("val", "train"))
     copies = "1 of its 4 frames are copies of training frames, such as val/b.png and train/a.png"
-    assert describe_leaks(val, train, is_one_dataset=False) == copies
-    _, variants, neighbours = describe_leaks(val, train, is_one_dataset=True).split("; ")
+    assert describe_leaks(find_leaks(val, train, is_one_dataset=False), 4) == copies
+    _, variants, neighbours = describe_leaks(find_leaks(val, train, is_one_dataset=True), 4).split("; ")
     assert variants.startswith("1 of") and variants.endswith("val/a_aug1.png and train/a.png")
     assert neighbours.startswith("1 of") and "val/v4.png" in neighbours
 

@@ -1,5 +1,6 @@
 """Class lists that differ, names that mean no class, renaming, and frames that are all background."""
 
+import json
 import shlex
 
 import numpy as np
@@ -151,6 +152,35 @@ def test_classes_may_choose_by_the_new_names(run, root, write):
     write(root, LABELS)
     result = prepare(run, "folder", root, classes="plant,background", rename="{crop: plant, weed: plant}")
     assert list(result["class_pixels"].items()) == [("plant", CROP + WEED), ("background", BACK + CHICK)]
+
+
+def test_a_name_that_is_both_old_and_new_merges_nothing_in_silence(run, root):
+    exports.coco(root, LABELS)
+    with pytest.raises(DpclError, match="old names, such as 'weed'"):
+        prepare(run, "folder", root, classes="background,crop,plant", rename="weed=crop,crop=plant")
+    result = prepare(run, "folder", root, classes="background,crop,weed", rename="weed=crop,crop=plant")
+    assert result["class_pixels"] == {"background": BACK + CHICK, "plant": CROP, "crop": WEED}
+
+
+def test_a_colour_follows_its_class_to_a_new_name(run, root):
+    document = json.loads((file := write_coco(root, (1, [square(2, 2, 9)]), (3, [square(12, 12, 9)]))).read_text())
+    for category in document["categories"]:
+        category["color"] = [category["id"], 0, 99]
+    file.write_text(json.dumps(document))
+
+    def colors(rename):
+        prepare(run, "folder", root, name="a", rename=rename)
+        return open_dataset(run, "a").summary["colors"]
+
+    crop, weed = (colors(None)[name] for name in ("crop", "weed"))
+    assert colors("crop=weed,weed=crop,küken=ignore") == {"weed": crop, "crop": weed}
+    assert colors("crop=weed,küken=ignore") == {"weed": weed}
+
+
+def test_frames_without_annotation_are_found_under_the_backgrounds_new_name(run, root):
+    exports.coco(root, LABELS | {("train", "0001"): 0 * LABELS["train", "0001"]})
+    result = prepare(run, "folder", root, classes="crop,weed,soil", rename="background=soil", skip_empty=True)
+    assert sum(result["splits"].values()) == 3
 
 
 def test_renaming_in_the_file_swaps_classes_and_is_watched(run, root):

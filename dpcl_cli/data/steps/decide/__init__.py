@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from dpcl_cli.data.annotations.interface import Export
-from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.classes import BACKGROUND, Palette
 from dpcl_cli.data.command import Refusal
 from dpcl_cli.data.description import Description
 from dpcl_cli.data.encodings import Encoding
@@ -55,8 +55,6 @@ FRAME_CHECKS: Sequence[Callable[[Facts, Decision], Verdict]] = (
     frames.unread_bands,
     frames.no_data,
     frames.faint_images,
-    relatives.leaks_into_val,
-    relatives.leaks_into_test,
 )
 
 
@@ -74,6 +72,7 @@ def decide(export: Export, pairing: Pairing, scans: Scans, findings: Findings) -
             raise verdict
         if verdict:
             findings.notes.append(verdict)
+    relatives.note_leaks(decision.scans, pairing.splits.val_share, findings)
     return decision
 
 
@@ -113,7 +112,7 @@ def _review(
 def _keep_scored(scans: Scans, read_as: Encoding, description: Description, findings: Findings) -> Decision:
     """Frames without a pixel of any class are skipped."""
     encoding = read_as.renumbered(description.renamed.values(), description.classes)
-    background = Palette(description.label_classes).background
+    background = _background(description)
     kept, empty, faint, deep = [], [], 0, 0
     pixels: Counter[Symbol] = Counter()
     for pair, scan in scans:
@@ -134,6 +133,14 @@ def _keep_scored(scans: Scans, read_as: Encoding, description: Description, find
     if not kept:
         raise DpclError(f"No frame is left: {findings.first_skips()}. Check the labels, --rename and --skip-empty.")
     return Decision(encoding, scans.of(kept), pixels, _depth(faint, deep), empty)
+
+
+def _background(description: Description) -> int | None:
+    """Its place in `label_classes`, which may list it by its new name."""
+    names, new_name = description.label_classes, description.rename.get(BACKGROUND)
+    if (place := Palette(names).background) is None and new_name in names:
+        return names.index(new_name)
+    return place
 
 
 def _is_empty(scan: Scan, encoding: Encoding, background: int | None) -> bool:

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from dpcl_cli.data.annotations.interface import Pair
 from dpcl_cli.data.related.families import Family, find_families
-from dpcl_cli.data.related.leaks import describe_leaks
-from dpcl_cli.data.steps.decide.facts import Decision, Facts, Verdict
+from dpcl_cli.data.related.leaks import describe_leaks, find_leaks
+from dpcl_cli.data.related.thumbnails import Sketch
+from dpcl_cli.data.steps.decide.facts import Decision
 from dpcl_cli.data.steps.findings import Findings
 from dpcl_cli.data.steps.pair.splits import hold_out
+from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.runs.files import read_json
 
 
@@ -46,23 +48,19 @@ def _earlier_frames(folder: Path) -> list[tuple[str, str, list[int] | None]]:
         return []
 
 
-def leaks_into_val(facts: Facts, decision: Decision) -> Verdict:
-    return _leaks_into("val", decision)
+def note_leaks(scans: Scans, val_share: float | None, findings: Findings) -> None:
+    def sketches(split: str) -> list[Sketch]:
+        return [scan.sketch for pair, scan in scans if pair.split == split]
 
-
-def leaks_into_test(facts: Facts, decision: Decision) -> Verdict:
-    return _leaks_into("test", decision)
-
-
-def _leaks_into(split: str, decision: Decision) -> Verdict:
-    scans = decision.scans
-    sides = [[pair for pair in scans.pairs if pair.split == name] for name in (split, "train")]
-    if not all(sides):
-        return None
-    scored, trained = ([scan.sketch for _, scan in scans.of(side)] for side in sides)
-    if leaks := describe_leaks(scored, trained, is_one_dataset=True):
-        return (
-            f"Warning: the score on the {split} split will be inflated: {leaks}. Remove these from one split, "
-            "or prepare all frames as one split under a new name, with --val-share."
-        )
-    return None
+    if not any(pair.split == "train" for pair in scans.pairs):
+        return
+    for split in ("val", "test"):
+        if (scored := sketches(split)) and (leaks := find_leaks(scored, sketches("train"), is_one_dataset=True)):
+            findings.leaks += [leak._asdict() for leak in leaks]
+            cure = "Move them to the train split"
+            if split == "val" and val_share is not None:  # the split is an earlier one, or cuts the only video
+                cure = "To split afresh, use a new name (--as). If all is one video, add frames of another"
+            findings.notes.append(
+                f"Warning: the score on the {split} split will be inflated: {describe_leaks(leaks, len(scored))}. "
+                f"They are listed in {scans.file.with_name('skipped.json')}. {cure}."
+            )

@@ -103,6 +103,13 @@ def _check(description: Description) -> None:
     if unknown := [name for name in description.rename if name not in known and name != NO_CLASS]:
         cure = "" if description.export_names or description.named_classes else " Name your own with --classes."
         raise DpclError(f"{origin} names '{unknown[0]}', which is not a class. {suggest(unknown[0], known)}{cure}")
+    chosen = {*map(class_name, classes)}
+    for old, new in description.rename.items():
+        if old not in chosen and new in chosen & description.export_names and description.rename.get(new, new) != new:
+            raise DpclError(
+                f"'{new}' is both an old and a new name in {origin}, so {description.origin('classes')} is unclear. "
+                f"List the classes by their old names, such as '{old}'."
+            )
     if len(kept := description.classes) < 2:
         cause = f"The only class that is not ignored or merged is {kept[0]}." if kept else "Every class is ignored."
         raise DpclError(f"{cause} Keep at least two, the background included.")

@@ -26,7 +26,7 @@ def own_colors(decision: Decision, export: Export) -> dict[str, list[int]]:
             commonest.setdefault(classes[index], symbol)
     if classes != CITYSCAPES_CLASSES and has_color(commonest.values()) and not is_in_red(commonest.values()):
         colors = {name: color for name, (_, color) in commonest.items() if color is not None}
-    colors |= colors_of(export.legend, classes)
+    colors |= colors_of(export.legend, export.description)
     is_distinct = len(set(colors.values())) == len(colors)
     return {name: list(color.to_bytes(3)) for name, color in colors.items() if is_distinct}
 
