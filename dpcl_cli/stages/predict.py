@@ -57,7 +57,9 @@ def _predict_drafts(
         with open_drafts(options.out, format, trained.palette) as drafts:
             writer, model = FrameWriter(trained.palette, options), LoadedModel(trained)
             drafter = Drafter(drafts, model, writer, Path(scratch))
-            drafter.draft(pick_frames(jobs, model, options.pick, options, failed) if options.pick else jobs, failed)
+            if options.pick:
+                jobs = pick_frames(jobs, model, options.pick, options, failed, drafts.handled_images())
+            drafter.draft(jobs, failed)
     table = write_table(options.out, trained.classes, drafter.entries, create=True)
     results = {"seg": trained.name, "class_ids": writer.class_ids, "images": drafter.entries, "failed": failed}
     return results | {"videos": [], "drafts": describe_drafts(drafts)} | ({"table": str(table)} if table else {})

@@ -50,9 +50,10 @@ class DraftRecord:
                 record.drafts[written.name] = written
         return record
 
-    def create(self) -> None:
+    def write(self) -> None:
         header = {"format": self.format, "classes": self.classes, "colors": self.colors}
-        write_text(self.folder / FILE_NAME, json.dumps(header))
+        lines = [header, *(written._asdict() for written in self.drafts.values())]
+        write_text(self.folder / FILE_NAME, "\n".join(map(json.dumps, lines)))
 
     def add(self, drafts: list[Written]) -> None:
         with (self.folder / FILE_NAME).open("a", encoding="ascii") as file:

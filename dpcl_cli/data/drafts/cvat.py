@@ -13,10 +13,10 @@ from dpcl_cli.data.classes import IGNORE, class_name
 from dpcl_cli.data.drafts.shapes import COCO_PEN, as_shapes
 from dpcl_cli.data.drafts.store import Annotation, Draft, Store, bounds
 from dpcl_cli.data.formats.cvat import MAX_BYTES
-from dpcl_cli.runs.files import hash_json, write_bytes
-from dpcl_cli.textfiles import read_xml_file
+from dpcl_cli.runs.files import hash_json, write_bytes, write_text
+from dpcl_cli.textfiles import read_json_file, read_xml_file
 
-FILE = "annotations.xml"
+FILE, LABELS = "annotations.xml", "labels.json"
 
 
 class Cvat(Store):
@@ -91,11 +91,17 @@ class Cvat(Store):
 
     def write_lists(self) -> None:
         """An upload adds no label to a task, so here they are for the "Raw" tab of its label editor."""
-        labels = [
+        path = self.folder / LABELS
+        present = read_json_file(path, MAX_BYTES) if path.exists() else []
+        with malformed(path):
+            listed = {class_name(label["name"]) for label in present}
+        missing = [
             {"name": name, "color": self.hex_color(index), "type": "any", "attributes": []}
             for index, name in self.labels.items()
+            if class_name(name) not in listed
         ]
-        self.write_once("labels.json", [json.dumps(labels, indent=2, ensure_ascii=False)])
+        if missing:
+            write_text(path, json.dumps([*present, *missing], indent=2, ensure_ascii=False) + "\n")
 
 
 def _add_texts(parent: Element, **texts: str) -> None:

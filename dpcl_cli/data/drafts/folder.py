@@ -19,6 +19,7 @@ from dpcl_cli.data.drafts.store import Draft, Store
 from dpcl_cli.data.files.folders import IMAGE_SUFFIXES, list_folder, plain_name
 from dpcl_cli.data.files.images import UnusableFile, read_image
 from dpcl_cli.errors import DpclError
+from dpcl_cli.progress import say
 from dpcl_cli.runs.locks import Lock
 
 STORES: dict[str, type[Store]] = {"labelme": LabelMe, "coco": Coco, "cvat": Cvat, "masks": Masks}
@@ -53,6 +54,11 @@ class DraftFolder:
         if not self.store.HAS_ONE_FILE:
             self.save()
         return image, self.store.file(name)
+
+    def handled_images(self) -> set[str]:
+        """The hashes of the images whose draft the user has edited or deleted."""
+        drafts = self.record.drafts.values()
+        return {written.image for written in drafts if self._stored_before(written.name) != written.annotation}
 
     def save(self) -> None:
         """Compares with the files as they are now, since the user may be at work on them."""
@@ -91,11 +97,15 @@ def open_drafts(folder: Path, format: str, palette: Palette) -> Iterator[DraftFo
     """What was added is saved even if the work is interrupted."""
     _checked_record(folder, format, palette)  # before the lock leaves a file there
     with Lock(folder / f"{FILE_NAME}.lock", folder).held():
-        if not (record := _checked_record(folder, format, palette)):
-            classes = [palette.spellings.get(name, name) for name in palette.names]
-            (record := DraftRecord(folder, format, classes, palette.colors.tolist())).create()
+        record = _checked_record(folder, format, palette) or DraftRecord(folder, format, [], [])
+        known = len(record.classes)
+        if new := [palette.spellings.get(name, name) for name in palette.names[known:]]:
+            record.classes, record.colors = record.classes + new, record.colors + palette.colors[known:].tolist()
+            record.write()
         drafts = DraftFolder(record)
         drafts.store.write_lists()
+        if new and record.drafts:
+            say(f"The model now knows {', '.join(new)}. Label that in the earlier drafts too, wherever it occurs.")
         try:
             yield drafts
         finally:
@@ -112,9 +122,15 @@ def _checked_record(folder: Path, format: str, palette: Palette) -> DraftRecord 
             raise DpclError(f"{folder} holds other files, which would be mixed up with the drafts. {cure}")
     elif record.format != format:
         raise DpclError(f"{folder} holds drafts written with --format {record.format}. {cure}")
-    elif [*map(class_name, record.classes)] != [*map(class_name, palette.names)]:
+    elif not _is_continued(Palette([*map(class_name, record.classes)]), palette):
         raise DpclError(f"{folder} holds the drafts of a model with other classes. {cure}")
     return record
+
+
+def _is_continued(drafted: Palette, palette: Palette) -> bool:
+    """Fine-tuning adds classes after the known ones. A new background would change what earlier drafts mean."""
+    known = [*map(class_name, palette.names[: len(drafted.names)])]
+    return known == drafted.names and palette.background == drafted.background
 
 
 def _usable(name: str) -> str:

@@ -57,6 +57,8 @@ class LabelMe(Store):
             write_bytes(self.file(draft.image.stem), draft.content)
 
     def write_lists(self) -> None:
-        classes = [as_cell(name) for index, name in self.labels.items() if index not in (self.background, IGNORE)]
+        classes = {
+            index: as_cell(name) for index, name in self.labels.items() if index not in (self.background, IGNORE)
+        }
         uncovered = self.labels[IGNORE] if self.background is None else "_background_"
-        self.write_once("labels.txt", [NO_CLASS, uncovered, *classes])
+        self.extend_list("labels.txt", [NO_CLASS, uncovered], classes)

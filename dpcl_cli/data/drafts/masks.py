@@ -8,27 +8,19 @@ import numpy as np
 from PIL import Image
 
 from dpcl_cli.data.annotations.draft_record import DraftRecord
-from dpcl_cli.data.classes import BACKGROUND
+from dpcl_cli.data.classes import BACKGROUND, class_name
 from dpcl_cli.data.drafts.store import Annotation, Draft, Store, as_cell
 from dpcl_cli.data.files.folders import find_images
 from dpcl_cli.runs.files import write_bytes, write_text
 
-MASKS = "SegmentationClass"
+MASKS, LABEL_MAP = "SegmentationClass", "labelmap.txt"
 
 
 class Masks(Store):
     def __init__(self, record: DraftRecord) -> None:
         super().__init__(record)
-        # A mask is read by its colours, so no two are alike, and black is kept for the background.
-        taken = {0}
-        for index in reversed(self.colors):
-            color = int.from_bytes(bytes(self.colors[index]))
-            while color in taken:
-                color = (color + 0x010203) % 2**24
-            taken.add(color)
-            self.colors[index] = list(color.to_bytes(3))
         if self.background is not None:
-            self.labels[self.background], self.colors[self.background] = BACKGROUND, [0, 0, 0]
+            self.labels[self.background] = BACKGROUND
 
     @property
     def image_folder(self) -> Path:
@@ -48,7 +40,17 @@ class Masks(Store):
             write_bytes(self.file(draft.image.stem), draft.content)
 
     def write_lists(self) -> None:
-        lines = ["{}:{},{},{}::".format(as_cell(name), *self.colors[index]) for index, name in self.labels.items()]
-        self.write_once("labelmap.txt", ["# label:color_rgb:parts:actions", *lines])
+        self._settle_colors()
+        lines = {i: "{}:{},{},{}::".format(as_cell(name), *self.colors[i]) for i, name in self.labels.items()}
+        self.extend_list(LABEL_MAP, ["# label:color_rgb:parts:actions"], lines)
         masks = find_images(self.folder / MASKS) if (self.folder / MASKS).is_dir() else []
         write_text(self.folder / "ImageSets/Segmentation/default.txt", "".join(f"{mask.stem}\n" for mask in masks))
+
+    def _settle_colors(self) -> None:
+        """A mask is read by its colours, so those in the label map hold, and no two are alike."""
+        settled = {BACKGROUND: 0} | {name: color for name, color in self.listed(LABEL_MAP).items() if color is not None}
+        for index in reversed(self.colors):
+            color = int.from_bytes(bytes(self.colors[index]))
+            while color in settled.values():
+                color = (color + 0x010203) % 2**24
+            self.colors[index] = list(settled.setdefault(class_name(self.labels[index]), color).to_bytes(3))

@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dpcl_cli.data.annotations.class_lists import MAX_BYTES, read_class_list
 from dpcl_cli.data.annotations.draft_record import UNCOVERED, DraftRecord
 from dpcl_cli.data.classes import IGNORE, NO_CLASS, Palette, class_name, voc_color
 from dpcl_cli.runs.files import hash_file, write_text
+from dpcl_cli.textfiles import read_text
 
 
 class Annotation(NamedTuple):
@@ -64,10 +66,18 @@ class Store(ABC):
     def hex_color(self, index: int) -> str:
         return f"#{bytes(self.colors[index]).hex()}"
 
-    def write_once(self, name: str, lines: list[str]) -> None:
-        """The user may have added a class since."""
-        if not (self.folder / name).exists():
-            write_text(self.folder / name, "".join(f"{line}\n" for line in lines))
+    def listed(self, name: str) -> dict[str, int | None]:
+        """The classes in one of the lists, with their colours. The user may have added some."""
+        path = self.folder / name
+        return {entry.name: entry.color for entry in read_class_list(path)} if path.exists() else {}
+
+    def extend_list(self, name: str, heading: list[str], lines: dict[int, str]) -> None:
+        """Adds the line of each label that the list lacks. A new list begins with the `heading`."""
+        path, listed = self.folder / name, self.listed(name)
+        missing = [line for index, line in lines.items() if class_name(self.labels[index]) not in listed]
+        if missing or not path.exists():
+            present = read_text(path, MAX_BYTES).splitlines() if path.exists() else heading
+            write_text(path, "".join(f"{line}\n" for line in present + missing))
 
 
 def as_cell(name: str) -> str:

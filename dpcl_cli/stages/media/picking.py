@@ -1,12 +1,13 @@
 """`--pick`: a first pass sketches every frame and writes nothing. The chosen frames then become ordinary jobs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from dpcl_cli.data.annotations.draft_record import hash_pixels
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.data.files.pictures import write_picture
 from dpcl_cli.data.files.videos import VideoFrame, read_video
@@ -28,12 +29,21 @@ class Candidate(NamedTuple):
 
 
 def pick_frames(
-    jobs: list[ImageJob], model: LoadedModel, count: int, options: PredictOptions, failed: list[dict[str, str]]
+    jobs: list[ImageJob],
+    model: LoadedModel,
+    count: int,
+    options: PredictOptions,
+    failed: list[dict[str, str]],
+    handled: Collection[str] = (),
 ) -> list[ImageJob]:
-    """A job for each chosen frame, in the order of the inputs, with those of videos last."""
-    candidates = _survey(jobs, model, options.every, failed)
+    """A job for each chosen frame, in the order of the inputs, with those of videos last.
+
+    `handled` are the hashes of images whose drafts the user has edited or deleted. They are not picked again.
+    """
+    candidates = _survey(jobs, model, options.every, failed, handled)
     if len(candidates) < count:
-        say(f"--pick asks for {count:,} frames, and there are only {len(candidates):,}.")
+        others = " besides those whose drafts were edited or deleted" if handled else ""
+        say(f"--pick asks for {count:,} frames, and there are only {len(candidates):,}{others}.")
     videos = [None if each.frame is None else each.job.input for each in candidates]
     chosen = [candidates[index] for index in sorted(most_useful([each.sketch for each in candidates], videos, count))]
     picked = [each.job for each in chosen if each.frame is None]
@@ -48,11 +58,14 @@ def pick_frames(
     return picked
 
 
-def _survey(jobs: list[ImageJob], model: LoadedModel, every: int, failed: list[dict[str, str]]) -> list[Candidate]:
+def _survey(
+    jobs: list[ImageJob], model: LoadedModel, every: int, failed: list[dict[str, str]], handled: Collection[str]
+) -> list[Candidate]:
     candidates: list[Candidate] = []
 
     def note(job: ImageJob, number: int | None, pixels: np.ndarray, prediction: Prediction) -> None:
-        candidates.append(Candidate(job, number, sketch(pixels, prediction, len(model.classes))))
+        if not handled or hash_pixels(pixels) not in handled:
+            candidates.append(Candidate(job, number, sketch(pixels, prediction, len(model.classes))))
 
     def of_images(batch: Sequence[ImageJob], images: Sequence[np.ndarray]) -> list[Writer]:
         frames = zip(batch, images, model.predict(batch[0], images), strict=True)

@@ -151,6 +151,25 @@ def test_edits_and_deletions_outlast_a_second_prediction(run, root, format, pale
 
 
 @every_format
+@every_model
+def test_a_model_that_has_learned_more_classes_adds_to_the_folder(run, root, format, palette):
+    """One is the user's own, and has another colour in the model. The other, from elsewhere, has the user's colour."""
+    write(root, format, palette, {"edited": blobs(0), "untouched": blobs(0)})
+    draw_square(root, format, "edited", "Weed_X")
+    before = prepared(run, root)[1]
+    names, spellings = (*palette.names, "weed_x", "stone"), palette.spellings | {"weed_x": "Weed_X"}
+    tuned, label = Palette(names, {"stone": (1, 99, 7)}, spellings), np.array([1, 4, 5], np.uint8)[blobs(1)]
+    write(root, format, tuned, {"new": label})
+    dataset, read = prepared(run, root)
+    assert (dataset.classes, dataset.palette.spellings) == (names, spellings)
+    assert all(np.array_equal(read[name], before[name]) for name in before)
+    assert uncorrected(dataset) == ["new", "untouched"]
+    for back in (read["new"], read_independently(root, format, tuned, "new", label.shape)):
+        assert (back == label).mean() >= 0.98
+    assert all(path.read_text("utf-8").count("Weed_X") == 1 for path in root.glob("label*"))
+
+
+@every_format
 def test_saving_is_no_correction_nor_is_renaming(run, root, format):
     write(root, format, FARM, {"a": blobs(0)})
     assert uncorrected(prepared(run, root, rename="crop_a=background")[0]) == ["a"]
