@@ -52,12 +52,17 @@ def _means_auto(run: Run, recipe_name: str | None) -> bool:
 
 
 def for_start(context: Context, its: Recipe) -> Context:
-    """`--from` goes on under the recipe that trained the start, unless the command names one or follows plans."""
+    """`--from` goes on under the recipe that trained the start, unless the command names one or follows plans.
+
+    A run that remembers another recipe then remembers this one, or later commands would pass over the new segmenter.
+    """
     if context.names_recipe or context.is_auto:
-        return context.with_recipe(context.recipe)
+        return context
     if its.is_plan:
         return replace(context, is_auto=True).with_recipe(current_plan(context.run))
-    return context.with_recipe(context.recipe if its.name == context.recipe.name else its)
+    if its.name == context.recipe.name:
+        return context
+    return replace(context, names_recipe=not context.recipe.is_fallback).with_recipe(its)
 
 
 # 2. A command that trains under `auto` requests a plan. If the run has none that matches, `stages/auto/` makes it.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from dpcl_cli.config import PerSource
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.files.pictures import contact_sheet, write_picture
 from dpcl_cli.data.prepared.dataset import Dataset, Frame, evenly_spread
@@ -16,6 +17,7 @@ from dpcl_cli.errors import DpclError
 from dpcl_cli.method.projection import encode
 from dpcl_cli.method.style import Style, style_of
 from dpcl_cli.progress import progress_bar, say
+from dpcl_cli.recipes import Values
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.lineage import styles_for, styles_of
 from dpcl_cli.runs.versions import CENTRES, Version, named_version
@@ -36,9 +38,7 @@ class Cluster(NamedTuple):
 
 
 def cluster_styles(context: Context, projector: Version) -> Version:
-    own_source = projector.record["inputs"].get("source", {}).get("dataset", "")
-    if {*own_source.split(",")} <= context.run.datasets().keys() and "source" not in context.overrides:
-        context = context.with_overrides({"source": own_source})
+    context = _for_own_source(context, projector)
     sources = open_sources(context)
 
     # An imported projector does not say how its frames were resized, so the recipe does.
@@ -52,6 +52,18 @@ def cluster_styles(context: Context, projector: Version) -> Version:
 
     inputs = {"source": source_reference(sources), "ssdp": projector.reference}
     return produce(context, "styles", context.differences("styles.", "seed") | resizing, inputs, work)
+
+
+def _for_own_source(context: Context, projector: Version) -> Context:
+    """The projector's source is clustered, unless the command names one or fine-tunes on others."""
+    own = projector.record["inputs"].get("source", {}).get("dataset", "")
+    is_chosen = "source" in context.overrides or context.settings.seg.start_from != "none"
+    if is_chosen or own == context.settings.source or not {*own.split(",")} <= context.run.datasets().keys():
+        return context
+    if context.settings.source:  # the recipe's values for each source are meant for those
+        unset: Values = {f"per_source.{key}": [] for key in PerSource.model_fields}
+        context = context.with_overrides(unset | context.overrides)
+    return context.with_overrides({"source": own})
 
 
 def _measured(context: Context, source: Dataset) -> list[Frame]:
@@ -141,9 +153,9 @@ def choose_styles(
     """The named centres, else the projector's newest, with those that suit the recipe first."""
     if name is None:
         own = styles_for(projector, segmenter) if projector else []
-        if own and "styles.clusters" not in context.overrides:
-            return newest_suitable(context, own) or own[-1]
-        return ensure_styles(context, projector)
+        if suitable := newest_suitable(context, own):
+            return suitable
+        return own[-1] if own and "styles.clusters" not in context.overrides else ensure_styles(context, projector)
     version = named_version(context.run, "styles", name)
     if projector is None or version not in styles_of(projector):
         raise DpclError(f"{version} belongs to another projector. Leave --styles out, or see `dpcl status`.")

@@ -1,10 +1,12 @@
 """The datasets that a stage trains on."""
 
+from dataclasses import replace
+
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
-from dpcl_cli.data.prepared.holdout import lacks_a_split, with_val_split
+from dpcl_cli.data.prepared.holdout import lacks_a_split, only_split, with_held_out, with_val_split
 from dpcl_cli.data.prepared.sides import why_sides_matter
-from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT, Sources, with_all_in_training, with_one_depth
+from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT, Sources, with_one_depth
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.lineage import Training, trainings_of
@@ -57,20 +59,24 @@ def _opened(context: Context, name: str, with_val: bool, start: Version | None, 
     if name == "demo":
         context.world.on_main(generate_demo)
     dataset, share = open_dataset(context.run, name), context.settings.val_share
-    if is_plain or not lacks_a_split(dataset) or (share and _can_hold_out(dataset, start)):
-        dataset = with_val_split(dataset, share)
-    else:
-        dataset = with_all_in_training(dataset)
+    dataset = with_val_split(dataset, share) if is_plain else _divided(dataset, share, start)
     frames = dataset.training_frames() + (dataset.splits.get("val", []) if with_val else [])
     context.world.on_main(lambda: dataset.check_unchanged(frames))
     return dataset
 
 
-def _can_hold_out(dataset: Dataset, start: Version | None) -> bool:
-    """A dataset that the start was trained on is divided as it was then."""
-    if earlier := [each for each in (trainings_of(start) if start else []) if each.dataset == dataset.name]:
-        return all(each.held_out for each in earlier)
-    return len(dataset.splits.get("train") or dataset.splits.get("val", [])) >= MIN_FRAMES_TO_HOLD_OUT
+def _divided(dataset: Dataset, share: float, start: Version | None) -> Dataset:
+    """One that the start was trained on keeps the frames that were held out then, even if it has grown since."""
+    earlier = [held for name, held in (trainings_of(start) if start else []) if name == dataset.name]
+    if not lacks_a_split(dataset):  # it may have got its split after the start was trained on those frames
+        left_out = [set(held) for held in earlier if held is not None]
+        val = [frame for frame in dataset.splits["val"] if all(frame.image in held for held in left_out)]
+        return replace(dataset, splits=dataset.splits | {"val": val})
+    if earlier:
+        return with_held_out(dataset, set.intersection(*(set(held or ()) for held in earlier)))
+    if share and len(only_split(dataset)) >= MIN_FRAMES_TO_HOLD_OUT:
+        return with_val_split(dataset, share)
+    return with_held_out(dataset, set())
 
 
 def trainings(context: Context, sources: Sources) -> list[Training]:

@@ -12,12 +12,13 @@ from dpcl_cli.runs.plan_records import PlanRecord, plan_records, save_plan
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.plans import budget_seconds
-from dpcl_cli.settings.precedence import for_model, given_values, matching_plan, plan_request, resolve, suits
+from dpcl_cli.settings.precedence import for_model, for_start, given_values, matching_plan, plan_request, resolve, suits
 
 MINE = Recipe("mine.yaml", {"seed": 7, "ssdp.width": 8})
 OTHER = Recipe("other.yaml", {"seed": 8, "ssdp.width": 4})
 PLAN = Recipe("auto.yaml", {"seg.crop.height": 40, "predict.height": 40}, ["auto"])
 REQUEST = {"source": "farm", "seg.steps": 9, "seg.weights": "none"}
+TUNING = {"source": "farm,drafts", "per_source.shares": [1, 1], "seg.start_from": "v1", "seg.lr": 0.1}
 
 
 @pytest.fixture
@@ -97,6 +98,58 @@ def test_a_users_own_recipe_keeps_its_name(run, name):
 
 
 @pytest.mark.parametrize(
+    ("remembered", "named", "trained_under", "recipe", "is_auto", "is_remembered"),
+    [
+        (None, None, OTHER, "other.yaml", False, False),
+        (MINE, None, OTHER, "other.yaml", False, True),
+        (MINE, None, replace(MINE, values={}), "mine.yaml", False, False),
+        (MINE, None, PLAN, "auto-2.yaml", True, False),  # until a plan is made for it
+        (OTHER, "mine", OTHER, "mine.yaml", False, True),
+        (PLAN, "mine", PLAN, "mine.yaml", False, True),
+        (PLAN, None, OTHER, "auto.yaml", True, False),
+        (MINE, "auto", OTHER, "auto-2.yaml", True, True),
+    ],
+)
+def test_a_start_brings_its_recipe_unless_the_command_names_one_or_follows_plans(
+    planned, remembered, named, trained_under, recipe, is_auto, is_remembered
+):
+    planned.note("recipe", remembered and remembered.as_record())
+    context = for_start(resolve(planned, named, {"seg.start_from": "v1"}), trained_under)
+    assert (context.recipe.name, context.is_auto, context.names_recipe) == (recipe, is_auto, is_remembered)
+    assert context.settings.seg.start_from == "v1"
+    assert context.settings.seed == {"mine.yaml": 7, "other.yaml": 8}.get(recipe, 0)
+
+
+@pytest.mark.parametrize(
+    ("named", "overrides", "wanted"),
+    [
+        (None, {}, TUNING),
+        ("auto", {}, TUNING),
+        (None, {"seg.start_from": "v1", "source": "farm, drafts"}, TUNING),
+        (
+            None,
+            {"seg.start_from": "v2"},
+            {key: TUNING[key] for key in TUNING if key != "seg.lr"} | {"seg.start_from": "v2"},
+        ),
+        (None, {"seg.start_from": "None"}, TUNING | {"seg.start_from": "none"}),
+        (None, {"source": "drafts"}, {"source": "drafts", "seg.start_from": "v1", "seg.lr": 0.1}),
+        (
+            None,
+            {"seg.weights": "none"},
+            {key: TUNING[key] for key in TUNING if "start" not in key} | {"seg.weights": "none"},
+        ),
+        ("auto", {"seg.steps": 5}, {"source": "farm,drafts", "seg.steps": 5}),
+    ],
+)
+def test_a_plans_start_stays_until_options_supersede_it(run, named, overrides, wanted):
+    record = PlanRecord("auto.yaml", TUNING, "hash", "cpu", {}, 60)
+    save_plan(run, record, "{source: [farm, drafts], seg.start_from: v1}")
+    run.note("recipe", PLAN.as_record())
+    context = resolve(run, named, overrides)
+    assert plan_request(context, given_values(context), None, record) == wanted
+
+
+@pytest.mark.parametrize(
     ("named", "overrides", "minutes", "wanted", "plan"),
     [
         (None, {}, None, REQUEST, "auto.yaml"),
@@ -105,6 +158,8 @@ def test_a_users_own_recipe_keeps_its_name(run, name):
         ("auto", {}, 5, {"source": "farm", "minutes": 5}, "auto-2.yaml"),
         ("auto", {"seg.lr": 0.1}, None, {"source": "farm", "seg.lr": 0.1}, None),
         (None, {"seg.lr": 0.1, "seg.weights": "none"}, None, REQUEST, "auto.yaml"),
+        (None, {"seg.start_from": "none"}, None, REQUEST, "auto.yaml"),
+        (None, {"seg.start_from": "v1"}, None, {"source": "farm", "seg.start_from": "v1"}, None),
         (None, {"source": "town"}, None, REQUEST | {"source": "town"}, None),
         (None, {}, 5, {"source": "farm", "seg.weights": "none", "minutes": 5}, None),
         (None, {"seg.backbone": "timm:x"}, None, {"source": "farm", "seg.steps": 9, "seg.backbone": "timm:x"}, None),

@@ -170,6 +170,49 @@ def test_a_fine_tuning_records_its_start_and_changes_nothing_that_the_start_pred
     assert farm("train-seg", "--source", "drafts", "--from", farm.run / "seg/v1", "--steps", 1)["version"] == "v2"
 
 
+@pytest.mark.parametrize("share", [0, 0.1, 0.5])
+def test_a_source_that_has_grown_holds_out_what_it_did_for_the_start(farm, tmp_path, share):
+    prepare_field(farm, tmp_path / "farm", ["background", "crop"], range(40))
+    context = resolve(Run(farm.run), None, {"source": "farm,drafts", "seg.start_from": "v1", "val_share": share})
+    grown = open_sources(context).datasets[0]
+    assert [frame.image for frame in grown.splits["val"]] == record(farm, "seg/v1")["held_out"]
+    assert len(grown.training_frames()) == 38
+
+
+def test_a_later_split_validates_on_no_frame_that_the_start_was_trained_on(farm, farm_original):
+    assert farm("prepare", "folder", farm_original.parent / "farm", "--val-share", 0.5)["splits"]["val"] == 10
+    (split,) = open_sources(resolve(Run(farm.run), None, {"source": "farm", "seg.start_from": "v1"})).datasets
+    assert [frame.image for frame in split.splits["val"]] == record(farm, "seg/v1")["held_out"]
+    assert len(split.training_frames()) == 10
+
+
+def test_a_second_round_picks_other_frames_and_drafts_the_new_class(farm):
+    Path("camera").mkdir()
+    for seed in range(5):
+        Image.fromarray(field(seed)[0]).save(f"camera/{seed}.png")
+    command = ("predict", "camera", "--pick", 2, "--format", "labelme", "--out", "picked")
+    edited, deleted = first = [Path(each["output"]) for each in farm(*command)["images"]]
+    weed = {"label": "Weed_X", "points": [[0, 0], [20, 0], [0, 20]], "shape_type": "polygon"}
+    edited.write_text(json.dumps(json.loads(edited.read_text()) | {"shapes": [weed]}))
+    deleted.unlink()
+    farm("prepare", "folder", "picked")
+    farm("train-seg", "--source", "farm,picked", "--from", "v1", "--steps", 1)
+    second = farm(*command, "--pick", 4)
+    assert {Path(each["output"]) for each in second["images"]} == {Path(f"picked/{n}.json") for n in range(5)} - {
+        *first
+    }
+    assert "now knows Weed_X" in farm.said and "only 3 besides" in farm.said
+
+
+def test_a_recipes_sources_are_clustered_for_its_start_and_a_projectors_own_otherwise(farm):
+    sources = f"{TINY.read_text()}\nsource: [farm, drafts]\nval_share: 0.1\nper_source: {{shares: [1, 1]}}"
+    Path("both.yaml").write_text(sources)
+    Path("tuning.yaml").write_text(f"{sources}\nseg.start_from: v1")
+    assert farm("cluster-styles", "--recipe", "both.yaml", "--ssdp", "v1")["inputs"]["source"]["dataset"] == "farm"
+    tuned = farm("cluster-styles", "--recipe", "tuning.yaml", "--ssdp", "v1")
+    assert tuned["sources"] == ["farm", "farm", "drafts", "drafts"]
+
+
 def test_a_start_from_another_run_brings_its_network_and_its_centres_travel_on(farm, farm_original, tmp_path):
     other, third = Dpcl(tmp_path / "other"), Dpcl(tmp_path / "third")
     other("prepare", "folder", farm_original.parent / "drafts")

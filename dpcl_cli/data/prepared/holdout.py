@@ -64,17 +64,27 @@ def lacks_a_split(dataset: Dataset) -> bool:
     return not (dataset.splits.get("train") and dataset.splits.get("val"))
 
 
+def only_split(dataset: Dataset) -> list[Frame]:
+    return dataset.splits.get("train") or dataset.splits.get("val", [])
+
+
 def with_val_split(dataset: Dataset, share: float) -> Dataset:
     """If it has only a train or only a val split, that one divided in two. What was prepared stays as it is."""
     if not share or not lacks_a_split(dataset):
         return dataset
-    frames = dataset.splits.get("train") or dataset.splits.get("val", [])
+    frames = only_split(dataset)
     if len(frames) < 2:
         raise DpclError(f"{dataset.name} has one frame, and training with validation takes two. Add labelled frames.")
     families = {frame.image: frame.family for frame in frames if frame.family}
-    held = held_names((frame.image for frame in frames), share, families)
+    return with_held_out(dataset, held_names((frame.image for frame in frames), share, families))
+
+
+def with_held_out(dataset: Dataset, held: set[str]) -> Dataset:
+    """Its only split, divided into these images and the rest. With none of them, all frames are for training."""
+    frames = only_split(dataset)
     places = [place for place, frame in enumerate(frames) if frame.image in held]
-    return replace(_divided(dataset, frames, held), hash=hash_json([dataset.hash, places]))
+    divided, is_as_prepared = _divided(dataset, frames, held), not places and dataset.splits.get("train")
+    return divided if is_as_prepared else replace(divided, hash=hash_json([dataset.hash, places]))
 
 
 def as_trained(dataset: Dataset, held_out: list[str] | None) -> Dataset:

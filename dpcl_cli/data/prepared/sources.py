@@ -123,14 +123,6 @@ def fair_shares(frame_counts: Sequence[int]) -> list[float]:
     return [shares[index] for index in range(len(frame_counts))]
 
 
-def with_all_in_training(dataset: Dataset) -> Dataset:
-    """Of one that has a single split."""
-    if dataset.splits.get("train"):
-        return replace(dataset, held_out=[])
-    splits = {"train": dataset.splits.get("val", [])}
-    return replace(dataset, splits=splits, held_out=[], hash=hash_json([dataset.hash, []]))
-
-
 def with_one_depth(datasets: Sequence[Dataset], known: Depth = "full") -> list[Dataset]:
     """A model has one rule for deep images. An 8-bit dataset always says `full`, so any other rule wins."""
     depth = next((each for each in (known, *(dataset.depth for dataset in datasets)) if each != "full"), "full")

@@ -1,6 +1,5 @@
 """The trained segmenter that `--from` fine-tunes, and the settings that come with it."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from dpcl_cli.errors import DpclError
@@ -31,8 +30,7 @@ def with_start_chosen(context: Context) -> Context:
     if (start := _copied_once(context)) is None or START_KEY not in context.overrides:
         return context
     _refuse_other_network(context, start)
-    context = replace(context, overrides=context.overrides | {START_KEY: start.name})
-    return for_start(context, Recipe.from_record(start.record["recipe"]))
+    return for_start(context.with_overrides({START_KEY: start.name}), Recipe.from_record(start.record["recipe"]))
 
 
 def with_start_network(context: Context) -> Context:
