@@ -9,7 +9,7 @@ from PIL import Image
 
 import dpcl_cli
 from benchmarks.scenes import street_scene
-from dpcl_cli.data.files.videos import read_video
+from dpcl_cli.data.files.videos import is_own_video, read_video
 from dpcl_cli.engine.hardware.compute import Compute
 from dpcl_cli.engine.inference.predictor import Predictor
 from tests.data.miniatures import photo, save
@@ -119,6 +119,16 @@ def test_an_unreadable_video_stops_nothing_and_no_foreign_file_is_replaced(train
     assert (result.exit_code, len(document["failed"]), len(document["videos"])) == (2, 4, 1)
     assert sorted(file.name for file in Path("predictions").iterdir()) == ["good.mp4.overlay.mp4", "good.overlay.mp4"]
     assert Path("predictions/good.overlay.mp4").read_bytes() == theirs
+
+
+def test_a_tag_that_is_not_utf8_does_not_matter(tmp_path):
+    clip = Path(write_clip(str(tmp_path / "a.mp4")))
+    content = clip.read_bytes()
+    assert b"Lavf" in content and b"VideoHandler" in content
+    clip.write_bytes(content.replace(b"Lavf", b"L\xe4vf").replace(b"VideoHandler", b"Vid\xe9oHandler"))
+    with read_video(clip) as video:
+        assert len([*video.frames(1)]) == len(FRAMES)
+    assert not is_own_video(clip)
 
 
 def test_on_a_gpu_frames_of_one_size_go_together(trained, monkeypatch):

@@ -28,6 +28,8 @@ _UPRIGHT = {(False, False): 1, (True, False): 2, (True, True): 3, (False, True):
 _SIDEWAYS = {(False, False): 5, (True, False): 6, (True, True): 7, (False, True): 8}
 # A playlist under a video's name could otherwise have FFmpeg open other files, or addresses.
 ONLY_THIS_FILE = {"protocol_whitelist": "none"}
+# Tags need not be valid UTF-8. From version 19 on, PyAV lets them pass by itself and has no such option.
+ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.partition(".")[0]) < 19 else {}
 
 
 class VideoFrame(NamedTuple):
@@ -47,11 +49,11 @@ class Video:
             raise UnusableFile(path, "it has no video that can be decoded")
         self._stream = stream = moving[0]
         self._tracks = len(moving)
-        if max(stream.width, stream.height) > MAX_SIDE:
+        if max(stream.codec_context.width, stream.codec_context.height) > MAX_SIDE:
             raise UnusableFile(path, f"its frames have a side above the limit of {MAX_SIDE:,}", "Scale it down.")
-        self.rate = stream.guessed_rate or stream.average_rate or DEFAULT_RATE
-        self.pixel_aspect = stream.sample_aspect_ratio or Fraction(1)
-        seconds = stream.duration * stream.time_base if stream.duration and stream.time_base else self._stated_seconds()
+        self.rate = _fraction(stream.guessed_rate or stream.average_rate) or DEFAULT_RATE
+        self.pixel_aspect = _fraction(stream.sample_aspect_ratio) or Fraction(1)
+        seconds = (stream.duration or 0) * _fraction(stream.time_base) or self._stated_seconds()
         self._may_jump = bool(container.format.flags & TS_DISCONT)
         self.stated_frames = stream.frames or (0 if self._may_jump else round(seconds * self.rate))
         self.is_damaged, self.seconds = _ends_within_a_packet(path, container), Fraction(0)
@@ -104,10 +106,10 @@ class Video:
 
     def _timed(self) -> Iterator[tuple[Fraction, av.VideoFrame]]:
         """A stamp that is missing, goes back, or jumps where recordings were joined, counts as one frame's time."""
-        time, last = -1 / self.rate, None
+        time, last, tick = -1 / self.rate, None, _fraction(self._stream.time_base)
         has_stamps = self._container.format.name != "avi" or not self._stream.codec_context.has_b_frames
         for frame in self._decoded():
-            stamp = frame.pts * frame.time_base if has_stamps and frame.pts is not None and frame.time_base else None
+            stamp = frame.pts * tick if has_stamps and frame.pts is not None and tick else None
             step = 0 if stamp is None or last is None else stamp - last
             time += 1 / self.rate if step <= 0 or (self._may_jump and step > MAX_GAP_SECONDS) else step
             last, self.seconds = stamp, time + 1 / self.rate
@@ -132,18 +134,20 @@ class Video:
 
     def _decode(self, packet: Any) -> list[av.VideoFrame]:
         try:
-            frames = self._stream.codec_context.decode(packet)
+            return self._stream.codec_context.decode(packet)
         except av.FFmpegError:
             self.is_damaged = True
             return []
-        for frame in frames:
-            frame.time_base = self._stream.time_base
-        return frames
 
     def _stated_seconds(self) -> Fraction:
         if self._container.format.name == "avi":  # whose duration FFmpeg shortens to fit the file
-            return self._stream.frames * (self._stream.time_base or Fraction(0))
+            return self._stream.frames * _fraction(self._stream.time_base)
         return Fraction(self._container.duration or 0, av.time_base)
+
+
+def _fraction(ratio: Any) -> Fraction:
+    """0 if it is not stated. From version 19 on, PyAV has a type of its own for ratios."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else Fraction(0)
 
 
 def _ends_within_a_packet(path: Path, container: InputContainer) -> bool:
@@ -170,7 +174,7 @@ def _orientation(frame: av.VideoFrame) -> int:
 @contextmanager
 def _opened(path: Path) -> Iterator[InputContainer]:
     # As a file object, since FFmpeg would take a name with a colon for an address.
-    with path.open("rb") as file, av.open(file, "r", options=ONLY_THIS_FILE, metadata_errors="replace") as container:
+    with path.open("rb") as file, av.open(file, "r", options=ONLY_THIS_FILE, **ANY_TAGS) as container:
         yield container
 
 
@@ -229,8 +233,8 @@ class VideoWriter:
         stream = self._container.add_stream(
             "libx264", max(self._rate, Fraction(1)).limit_denominator(10**5), {"crf": "20", "preset": "veryfast"}
         )
-        stream.height, stream.width, stream.pix_fmt = height, width, "yuv420p"
         codec = stream.codec_context
+        codec.height, codec.width, codec.pix_fmt = height, width, "yuv420p"
         # Ticks that divide a regular frame's time, and are fine enough for an irregular one's.
         per_second = max(self._source.rate.limit_denominator(1001).numerator, 1)
         codec.time_base = Fraction(1, per_second * math.ceil(10_000 / per_second))
