@@ -1,4 +1,4 @@
-"""DPCL's losses on a segmentation_models.pytorch network. Replace `batch` with your own data loader."""
+"""DPCL's losses on a segmentation_models.pytorch network (0.5 or later). Replace `batch` with your data loader."""
 
 import segmentation_models_pytorch as smp
 import torch
@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from dpcl_cli.nn import DPCLLoss, adapt
 
-CLASSES, WIDTH, STEPS = 4, 32, 30
+CLASSES, CHANNELS, STEPS = 4, 32, 30
 device = "cuda" if torch.cuda.is_available() else "cpu"
 torch.manual_seed(0)
 colors = torch.rand(CLASSES, 3) * 2 - 1
@@ -19,9 +19,9 @@ def batch():
     return images.to(device), labels.to(device)
 
 
-model = smp.DeepLabV3Plus("resnet18", encoder_weights=None, decoder_channels=WIDTH, classes=CLASSES).to(device)
-contrast = DPCLLoss(CLASSES, WIDTH, ignore_index=255, warmup_steps=STEPS // 3).to(device)
-optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3, fused=True)
+model = smp.DeepLabV3Plus("resnet18", encoder_weights=None, decoder_channels=CHANNELS, classes=CLASSES).to(device)
+contrast = DPCLLoss(CLASSES, CHANNELS, ignore_index=255, warmup_steps=STEPS // 3).to(device)
+optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3)
 
 
 def network(images):

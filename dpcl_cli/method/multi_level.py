@@ -9,7 +9,6 @@ from dpcl_cli.method.pixel_sampling import count_per_group, sample_pixels
 from dpcl_cli.method.pixel_to_pixel import pixel_to_pixel
 from dpcl_cli.method.processes import join_processes
 from dpcl_cli.method.prototypes import Prototypes, update_prototypes
-from dpcl_cli.method.tensors import require_all
 
 
 def pool_regions(pixels: Tensor, labels: Tensor, instances: Tensor, class_count: int) -> tuple[Tensor, Tensor]:
@@ -17,10 +16,6 @@ def pool_regions(pixels: Tensor, labels: Tensor, instances: Tensor, class_count:
 
     The last place gathers the pixels of instance 0, which is none, so a class's regions add up to all of it.
     """
-    require_all(  # any other number would be counted for another image or class
-        (instances >= 0) & (instances <= MAX_INSTANCES),
-        f"instances must number each class's instances in an image from 1 to {MAX_INSTANCES}, with 0 for none.",
-    )
     places = (instances.long() - 1) % (MAX_INSTANCES + 1)
     shape = (class_count + 1, len(labels), MAX_INSTANCES + 1)
     images = torch.arange(shape[1], device=labels.device)[:, None, None]

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dpcl_cli.config import Contrast
+from dpcl_cli.config import MAX_INSTANCES, Contrast
 from dpcl_cli.errors import DpclError
 from dpcl_cli.method.fusion import fused_probabilities
 from dpcl_cli.method.multi_level import contrastive_losses, weighted_sum
@@ -19,11 +19,13 @@ from dpcl_cli.nn.checks import check_floats, check_integers, checked_options
 
 
 class DPCLLoss(nn.Module):
-    """`5·L_pp + L_pc + L_ic + L_div`, to add to a task loss. Each call in training mode also updates the prototypes.
+    """`5·L_pp + L_pc + L_ic + L_div`, to add to a task loss. Each call also updates the prototypes.
+
+    A call in evaluation mode or under `torch.no_grad` is taken for validation, and changes no state.
 
     Args:
-        classes: The number of classes.
-        width: The channels of z, the feature map that the classifier reads.
+        num_classes: The number of classes.
+        channels: The channels of z, the feature map that the classifier reads.
         ignore_index: The label of pixels that do not count.
         stuff: Classes whose pixels in an image are one instance. In the others, each connected region is one.
         accumulate: Calls for each optimizer step, if gradients are accumulated.
@@ -41,8 +43,8 @@ class DPCLLoss(nn.Module):
 
     def __init__(
         self,
-        classes: int,
-        width: int,
+        num_classes: int,
+        channels: int,
         ignore_index: int = 255,
         *,
         stuff: Collection[int] = (),
@@ -65,13 +67,14 @@ class DPCLLoss(nn.Module):
         fast_steps: int = 100,
     ) -> None:
         super().__init__()
-        for name, count, least in (("classes", classes, 2), ("width", width, 1), ("accumulate", accumulate, 1)):
+        counts = (("num_classes", num_classes, 2), ("channels", channels, 1), ("accumulate", accumulate, 1))
+        for name, count, least in counts:
             if not isinstance(count, int | np.integer) or count < least:
                 raise DpclError(f"{name} cannot be {count!r}: it should be a whole number from {least} up.")
         if not isinstance(ignore_index, int | np.integer):
             raise DpclError(f"ignore_index cannot be {ignore_index!r}: it should be a whole number, such as 255.")
-        if unknown := [each for each in stuff if each not in range(classes)]:
-            raise DpclError(f"stuff cannot hold {unknown[0]!r}: it should list class ids from 0 to {classes - 1}.")
+        if unknown := [each for each in stuff if each not in range(num_classes)]:
+            raise DpclError(f"stuff cannot hold {unknown[0]!r}: it should list class ids from 0 to {num_classes - 1}.")
         self._settings = checked_options(
             Contrast,
             warmup_steps=warmup_steps,
@@ -94,38 +97,39 @@ class DPCLLoss(nn.Module):
         self._accumulate, self._distributed = accumulate, distributed
         self._calls = 0  # no buffer, since reading one would wait for the device
         self.terms = {}
-        self.register_buffer("prototypes", torch.zeros(classes, width))
-        self.register_buffer("prototype_batches", torch.zeros(classes, dtype=torch.int64))
+        self.register_buffer("prototypes", torch.zeros(num_classes, channels))
+        self.register_buffer("prototype_batches", torch.zeros(num_classes, dtype=torch.int64))
 
+    @torch.compiler.disable  # or each new count of calls, and each batch's regions, would be compiled anew
     def forward(
         self, z: Tensor, logits: Tensor, labels: Tensor, *, instances: Tensor | None = None, step: int | None = None
     ) -> Tensor:
         """The weighted sum, in float32. It is 0 during the warm-up.
 
         Args:
-            z: B×width×h×w features.
-            logits: B×classes×H×W, at any size. They only tell which pixels are misclassified.
+            z: B×channels×h×w features.
+            logits: B×num_classes×H×W, at any size. They only tell which pixels are misclassified.
             labels: B×H×W integers, at any size, on z's device or on the CPU.
             instances: Like `labels`. They number each class's instances in an image from 1 to 5, and 0 is none.
                 By default they are found on the CPU, which has to wait for labels that are on a GPU.
-            step: The optimizer steps taken so far. By default they are counted from the calls in training mode.
+            step: The optimizer steps taken so far. By default they are counted from the training's calls.
         """
         self._check_outputs(z, logits)
         check_integers("labels", labels, len(z))
-        if instances is not None:
-            check_integers("instances", instances, len(z))
         classes = self._classes(labels, z, may_wait=instances is None and self._settings.ic_weight > 0)
+        if instances is not None:
+            instances = self._given_instances(instances, classes)
         step = self._calls // self._accumulate if step is None else step
         steps_since_warmup = step - (self._settings.warmup_steps or 0)
         if steps_since_warmup < 0:
             self.terms = {}
             total = z[:0].float().sum()  # DDP waits for a gradient of every parameter, even one that only z needs
         else:
-            instances = self._instances(instances, classes)
+            instances = self._found_instances(classes) if instances is None else instances
             classes, instances = (masks.to(z.device, non_blocking=z.is_cuda) for masks in (classes, instances))
             with without_autocast(z.device):
                 total = self._total(z, logits, classes, instances, steps_since_warmup)
-        self._calls += self.training
+        self._calls += self._is_learning
         return total
 
     def fuse(self, z: Tensor, logits: Tensor) -> Tensor:
@@ -145,10 +149,15 @@ class DPCLLoss(nn.Module):
     def extra_repr(self) -> str:
         return f"{len(self.prototypes)}, {self.prototypes.shape[1]}, ignore_index={self._ignore_index}"
 
+    @property
+    def _is_learning(self) -> bool:
+        """People call `eval` on their network, and seldom on a loss."""
+        return self.training and torch.is_grad_enabled()
+
     def _check_outputs(self, z: Tensor, logits: Tensor) -> None:
-        classes, width = self.prototypes.shape
-        check_floats("z", z, channels=width)
-        check_floats("logits", logits, len(z), classes)
+        num_classes, channels = self.prototypes.shape
+        check_floats("z", z, channels=channels)
+        check_floats("logits", logits, len(z), num_classes)
         if z.device != self.prototypes.device:
             raise DpclError(
                 f"z is on {z.device}, and the prototypes are on {self.prototypes.device}. "
@@ -170,9 +179,19 @@ class DPCLLoss(nn.Module):
         require_all(is_valid, f"{rule}.")
         return _resized(labels.masked_fill(is_ignored, count), z.shape[2:])
 
-    def _instances(self, given: Tensor | None, classes: Tensor) -> Tensor:
-        if given is not None:
-            return _resized(given.long(), classes.shape[1:])
+    def _given_instances(self, instances: Tensor, classes: Tensor) -> Tensor:
+        """At z's size. An ignored pixel may have any number, since padding often fills all masks alike."""
+        check_integers("instances", instances, len(classes))
+        instances = _resized(instances.long(), classes.shape[1:])
+        is_ignored = classes.to(instances.device, non_blocking=instances.is_cuda) == len(self.prototypes)
+        require_all(  # any other number would be counted for another instance
+            is_ignored | ((instances >= 0) & (instances <= MAX_INSTANCES)),
+            f"instances must number each class's instances in an image from 1 to {MAX_INSTANCES}, with 0 for none. "
+            "Leave it out to use each class's largest connected regions.",
+        )
+        return instances
+
+    def _found_instances(self, classes: Tensor) -> Tensor:
         if not self._settings.ic_weight:
             return torch.zeros_like(classes)
         from dpcl_cli.data.sampling.instances import rank_instances  # which loads OpenCV
@@ -192,10 +211,10 @@ class DPCLLoss(nn.Module):
             momentum ** (1 / self._accumulate),  # each call updates them, and a step must forget as much
             settings,
             # Validation often runs in one process alone, and must not use up the training's random numbers.
-            distributed=self.training and self._distributed and process_count() > 1,
-            generator=None if self.training else torch.Generator(z.device).manual_seed(0),
+            distributed=self._is_learning and self._distributed and process_count() > 1,
+            generator=None if self._is_learning else torch.Generator(z.device).manual_seed(0),
         )
-        if self.training:
+        if self._is_learning:
             is_finite = updated.vectors.isfinite().all()  # or one overflow in float16 would spoil them for good
             self.prototypes = torch.where(is_finite, updated.vectors, before.vectors)
             self.prototype_batches = torch.where(is_finite, updated.batches, before.batches)

@@ -1,5 +1,8 @@
 """A trained projector with its style centres, as a module."""
 
+from contextlib import nullcontext
+
+import torch
 from torch import Tensor, nn
 
 from dpcl_cli.errors import DpclError
@@ -39,9 +42,13 @@ class TrainedProjector(nn.Module):
                 f"The images are on {images.device}, and the projector is on {weight.device}. "
                 f"Move it with .to('{images.device}')."
             )
-        images = images.to(weight.dtype)
+        # The styles are float32, which weights that were cast to 16 bits take only under autocast.
+        with torch.autocast(weight.device.type, weight.dtype) if weight.dtype.itemsize == 2 else nullcontext():
+            return self._project(images.to(weight.dtype), None if clean is None else clean.to(weight.dtype))
+
+    def _project(self, images: Tensor, clean: Tensor | None) -> Tensor:
         if self.mean_centres is None or self.variance_centres is None:  # it was trained without restyling
             return project_to_source(self.network, images, None)
         if clean is not None:
-            return project_to_clean(self.network, images, clean.to(weight.dtype))
+            return project_to_clean(self.network, images, clean)
         return project_to_source(self.network, images, Style(self.mean_centres, self.variance_centres))

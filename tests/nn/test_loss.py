@@ -11,7 +11,6 @@ from safetensors.torch import load, save
 from benchmarks.plain import losses as plain
 from dpcl_cli import DpclError
 from dpcl_cli.config import Contrast
-from dpcl_cli.method.multi_level import pool_regions
 from dpcl_cli.nn import DPCLLoss
 from tests.engine.builders import assert_identical, snapshot
 from tests.engine.hardware.test_devices import OneDevice
@@ -108,13 +107,15 @@ def test_given_instances_count_in_place_of_the_regions():
 
 
 @pytest.mark.parametrize("number", [6, 26001, -1])
-def test_an_instance_past_the_limit_is_refused(number):
+@pytest.mark.parametrize("warmup_steps", [0, 9])
+def test_an_instance_past_the_limit_is_refused_where_it_is_labelled(number, warmup_steps):
     z, logits, labels = inputs()
     instances = torch.ones_like(labels).index_fill(1, torch.tensor(3), number)
     with pytest.raises(DpclError, match="from 1 to 5"):
-        mature()(z, logits, labels, instances=instances)
-    with pytest.raises(DpclError, match="from 1 to 5"):
-        pool_regions(z.permute(0, 2, 3, 1).flatten(0, 2), labels, instances, K)
+        mature(warmup_steps=warmup_steps)(z, logits, labels, instances=instances)
+    clean = torch.ones_like(labels)
+    padded = clean.masked_fill(labels == 255, number)
+    torch.testing.assert_close(*(mature()(z, logits, labels, instances=each) for each in (padded, clean)))
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -179,11 +180,25 @@ def test_a_saved_loss_goes_on_as_the_original_does():
     assert_identical(snapshot(restored), snapshot(original))
 
 
-def test_evaluation_mode_changes_no_state():
-    contrast = mature(pp_pixels=3).eval()
+@pytest.mark.parametrize(("training", "mode"), [(False, torch.enable_grad), (True, torch.no_grad)])
+def test_validation_changes_no_state(training, mode):
+    contrast = mature(pp_pixels=3).train(training)
     before = snapshot(contrast), torch.get_rng_state()
-    assert contrast(*inputs()) == contrast(*inputs()) > 0
+    with mode():
+        assert contrast(*inputs()) == contrast(*inputs()) > 0
     assert_identical((snapshot(contrast), torch.get_rng_state()), before)
+
+
+def test_a_compiled_step_is_compiled_once():
+    graphs, compiled, eager = [], mature(), mature()
+
+    @torch.compile(backend=lambda graph, _: graphs.append(graph) or graph)
+    def step(z, logits, labels):
+        return compiled(2 * z, logits, labels)
+
+    for z, logits, labels in map(inputs, range(3)):
+        torch.testing.assert_close(step(z, logits, labels), eager(2 * z, logits, labels))
+    assert len(graphs) == 1
 
 
 def test_with_instances_it_never_waits_for_the_device():
@@ -217,11 +232,11 @@ def test_bad_inputs_are_refused_from_the_first_call(change, message, warmup_step
 
 
 @pytest.mark.parametrize(
-    "option", [{"classes": 1}, {"width": 2.5}, {"ignore_index": None}, {"stuff": ["sky"]}, {"momentum": 2}]
+    "option", [{"num_classes": 1}, {"channels": 2.5}, {"ignore_index": None}, {"stuff": ["sky"]}, {"momentum": 2}]
 )
 def test_bad_options_are_refused_by_name(option):
     with pytest.raises(DpclError, match=f"^{next(iter(option))} cannot"):
-        DPCLLoss(**{"classes": K, "width": D} | option)
+        DPCLLoss(**{"num_classes": K, "channels": D} | option)
 
 
 def test_its_options_are_the_settings_with_their_defaults():

@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -18,6 +20,8 @@ def test_it_projects_as_the_model_does(trained):
     assert np.abs(to_pixels(projected).astype(int) - [model.project(each) for each in PHOTOS]).max() <= 1
     with torch.autocast("cpu"):
         assert (projector(IMAGES) - projected).abs().mean() < 0.02
+    for dtype in (torch.bfloat16, torch.float16, torch.float64):
+        assert (deepcopy(projector).to(dtype)(IMAGES) - projected).abs().mean() < 0.02
 
     images = IMAGES.clone().requires_grad_()
     projector(images).sum().backward()
