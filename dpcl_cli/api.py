@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-from dpcl_cli.command_lines import as_typed, option_words, plain, result_of
+from dpcl_cli.command_lines import as_typed, option_words, plain, plain_settings, result_of
 from dpcl_cli.config import AdaptationMode, Tta
 from dpcl_cli.data.files.images import to_rgb
 from dpcl_cli.data.files.scenes import Scene
-from dpcl_cli.engine.hardware.caller_state import keeping_caller_state
+from dpcl_cli.engine.hardware.caller_state import keeping_caller_state, without_caller_modes
 from dpcl_cli.engine.hardware.compute import Compute, to_pixels
 from dpcl_cli.engine.inference.scenes import pieces, predict_frames
 from dpcl_cli.errors import DpclError
@@ -57,10 +57,12 @@ class Model:
         self.colors: np.ndarray = trained.palette.colors
         """K×3 bytes, so that `model.colors[ids]` is a picture."""
 
+    @without_caller_modes()
     def segment(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """The H×W class ids, as bytes: what `dpcl predict` writes."""
         return predict_frames(self._ensemble, [self._to_rgb(image)], self._tta(tta))[0].classes
 
+    @without_caller_modes()
     def probabilities(self, image: Image.Image | np.ndarray, *, tta: AdaptationMode | None = None) -> np.ndarray:
         """Each class's probability at each pixel, as K×H×W float32. More than 2³⁰ values (4 GiB) are refused."""
         pixels = self._to_rgb(image)
@@ -79,6 +81,7 @@ class Model:
     def _tta(self, mode: AdaptationMode | None) -> Tta:
         return self._context.with_overrides({"tta.mode": mode} if mode else {}).settings.tta
 
+    @without_caller_modes()
     def project(self, image: Image.Image | np.ndarray) -> np.ndarray:
         """The image in the source's style, as H×W×3 bytes. A model without a projector leaves it as it is.
 
@@ -231,7 +234,8 @@ class Run:
 
     def model(self, seg: str | None = None, *, settings: Mapping[str, Any] | None = None) -> Model:
         """The segmenter `seg`, or the newest; "v1+v2" averages several."""
-        return Model(choose_ensemble(self._context_with(settings=settings)({}), as_typed(seg)))
+        with keeping_caller_state():
+            return Model(choose_ensemble(self._context_with(settings=settings)({}), as_typed(seg)))
 
     def projector(self, ssdp: str | None = None, *, styles: str | None = None) -> TrainedProjector:
         """The projector `ssdp` with the style centres `styles`, by default the newest. It is on the CPU, in float32."""
@@ -252,7 +256,7 @@ class Run:
         device: str | torch.device | None = None,
         precision: str | None = None,
     ) -> calls.ContextWith:
-        assigned = checked_keys(flatten(plain(settings or {})), "settings")
+        assigned = checked_keys(flatten(plain_settings(settings)), "settings")
         shared = {"seed": plain(seed), "runtime.device": as_typed(device), "runtime.precision": precision}
 
         def context_with(flags: dict[str, Any]) -> Context:

@@ -1,7 +1,9 @@
 """A Python call as the command that does the same: for the run to record, and to start on several devices."""
 
+import codecs
 import json
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -24,6 +26,12 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def plain_settings(settings: Any) -> dict[str, Any]:
+    if settings and not isinstance(settings, Mapping):
+        raise DpclError(f"settings cannot be {settings!r}: it should be a dict, such as {{'seg.lr': 0.01}}.")
+    return plain(settings or {})
+
+
 def as_typed(value: Any) -> str | None:
     """An option's value as text. A list gets commas, and None stays, since the option is then not given."""
     value = plain(value)
@@ -41,7 +49,7 @@ def option_words(keywords: Mapping[str, Any], command: str = "") -> list[str]:
     for name, value in keywords.items():
         flag = FLAGS.get(name, f"--{name.replace('_', '-')}")
         if name == "settings":
-            for key, each in plain(value or {}).items():
+            for key, each in plain_settings(value).items():
                 words += ["--set", f"{key}={json.dumps(each, ensure_ascii=False, default=str)}"]
         elif (command, name, value) == ("train-seg", "tiles", False):  # which `auto` might otherwise turn on
             words.append("--no-tiles")
@@ -55,7 +63,11 @@ def option_words(keywords: Mapping[str, Any], command: str = "") -> list[str]:
 def result_of(arguments: list[str]) -> dict[str, Any]:
     """The JSON of `dpcl` with these arguments, run as a process of its own. Its notices are passed on."""
     command = [sys.executable, "-m", "dpcl_cli", *arguments, "--json"]
-    with TemporaryFile() as output, subprocess.Popen(command, stdout=output, stderr=subprocess.PIPE) as process:
+    environment = {**os.environ, "PYTHONIOENCODING": "utf-8"}  # Windows would write a pipe in its code page
+    with (
+        TemporaryFile() as output,
+        subprocess.Popen(command, stdout=output, stderr=subprocess.PIPE, env=environment) as process,
+    ):
         try:
             said = _pass_on_notices(process)
         except KeyboardInterrupt:
@@ -64,7 +76,8 @@ def result_of(arguments: list[str]) -> dict[str, Any]:
             process.wait()
             raise
         if status := process.wait():
-            raise DpclError(said.partition("Error: ")[2].strip() or f"The processes ended with the status {status}.")
+            error = re.search(r"(?s)Error(?: in process [^:]+)?: (.+)", said)
+            raise DpclError(error[1].strip() if error else f"The processes ended with the status {status}.")
         output.seek(0)
         return json.load(output)
 
@@ -72,8 +85,8 @@ def result_of(arguments: list[str]) -> dict[str, Any]:
 def _pass_on_notices(process: "subprocess.Popen[bytes]") -> str:
     """Through `sys.stderr`, since a notebook shows nothing else."""
     assert process.stderr
-    pieces = []
-    while piece := os.read(process.stderr.fileno(), 2**16).decode(errors="replace"):
+    pieces, descriptor = [], process.stderr.fileno()
+    for piece in codecs.iterdecode(iter(lambda: os.read(descriptor, 2**16), b""), "utf-8", "replace"):
         print(piece, end="", file=sys.stderr, flush=True)
         pieces.append(piece)
     return "".join(pieces)

@@ -19,13 +19,13 @@ import typer.main
 
 from dpcl_cli import DpclError, Run, allocator, open_run
 from dpcl_cli.cli.main import app
-from dpcl_cli.command_lines import option_words
+from dpcl_cli.command_lines import option_words, result_of
 from dpcl_cli.engine.training.trainer import Trainer
 from dpcl_cli.errors import STOP_SIGNALS
 from dpcl_cli.progress import progress_bar
 from dpcl_cli.stages import calls
 from tests.conftest import TINY, Dpcl
-from tests.data.miniatures import write_folder
+from tests.data.miniatures import photo, write_folder
 
 COMMANDS = {"prepare": Run.prepare, "train-seg": Run.train, "evaluate": Run.evaluate}
 KEYWORDS = {"--as": "name", "--set": "settings", "--split-file": "split_files", "--from": "start_from"}
@@ -95,6 +95,9 @@ def test_mistakes_are_refused(trained):
     run = open_run(trained.run)
     with pytest.raises(DpclError, match=r"Did you mean 'seg\.lr'"):
         run.train(settings={"seg.lrr": 1})
+    for devices in (1, 2):
+        with pytest.raises(DpclError, match="should be a dict"):
+            run.train(settings=["seg.lr=1"], devices=devices)
     with pytest.raises(DpclError, match="has a comma"):
         run.prepare("folder", ".", classes=["soil", "crop, young"])
     with pytest.raises(TypeError, match="step"):
@@ -123,8 +126,23 @@ def test_the_callers_process_is_left_as_it_was(trained, monkeypatch):
         run.prepare("folder", write_folder(Path("big"), size=(72, 80)))
         run.train(backbone="timm:test_resnet", steps=1)
         run.evaluate(targets="big", limit=1, settings={"predict.max_pixels": 4096})
+        run.model().segment(photo(0))
         assert process_state() == before
     assert changes == []
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
+def test_a_model_predicts_the_same_in_the_callers_modes(trained, mode):
+    run, image = open_run(trained.run), photo(0)
+    expected = run.model().probabilities(image, tta="c+e")
+    with mode():
+        assert np.array_equal(run.model().probabilities(image, tta="c+e"), expected)
+
+
+def test_the_error_of_a_process_arrives_whole_in_any_code_page(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    with pytest.raises(DpclError, match="città東"):
+        result_of(["status", "--città東"])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

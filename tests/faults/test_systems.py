@@ -21,7 +21,8 @@ from dpcl_cli.engine.hardware import launch
 from dpcl_cli.runs.files import write_text
 from tests.conftest import TINY
 from tests.data.exports import text
-from tests.data.miniatures import write_folder
+from tests.data.geotiffs import write_geotiff
+from tests.data.miniatures import photo, write_folder
 from tests.faults.processes import CONTEXT
 from tests.faults.windows import PEAK_BYTES, become_windows
 
@@ -53,10 +54,14 @@ def work_on_windows(folder, commands):
 
 def test_every_stage_and_check_get_through_on_windows(tmp_path):
     write_folder(tmp_path / "città 東")
+    write_geotiff(tmp_path / "scene.tif", photo(0))
     commands = [
         ["prepare", "folder", "città 東", "--recipe", str(TINY)],
         ["run", "--set", "runtime.checkpoint_every=1", "--set", "evaluate.targets=città 東"],
         ["predict", "città 東/images/val"],
+        ["predict", "città 東/images/val", "--pick", "1", "--format", "coco", "--out", "drafts"],
+        ["prepare", "folder", "drafts"],
+        ["predict", "scene.tif", "--tiles"],
         ["status"],
         ["check", "--json"],
     ]

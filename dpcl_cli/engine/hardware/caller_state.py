@@ -22,12 +22,22 @@ def keeping_caller_state() -> Iterator[None]:
                 stack.callback(_select_gpu, torch.cuda.current_device() if torch.cuda.is_initialized() else 0)
             for logger in map(logging.getLogger, QUIETENED_LOGGERS):
                 stack.callback(logger.setLevel, logger.level)
-            with torch.inference_mode(False), torch.enable_grad():
+            with without_caller_modes():
                 yield
     except Stopped as stop:
         if stop.signal_number != signal.SIGINT:  # it was held back only to save, and is the program's to handle
             signal.raise_signal(stop.signal_number)
         raise
+
+
+@contextmanager
+def without_caller_modes() -> Iterator[None]:
+    """Adaptation needs gradients, and the settings choose the precision, whatever `with` block the call is in."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def _restore_generators_on_exit(stack: ExitStack) -> None:
