@@ -100,7 +100,8 @@ class DPCLLoss(nn.Module):
         self.register_buffer("prototypes", torch.zeros(num_classes, channels))
         self.register_buffer("prototype_batches", torch.zeros(num_classes, dtype=torch.int64))
 
-    @torch.compiler.disable  # or each new count of calls, and each batch's regions, would be compiled anew
+    # Each new count of calls would be compiled anew.
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def forward(
         self, z: Tensor, logits: Tensor, labels: Tensor, *, instances: Tensor | None = None, step: int | None = None
     ) -> Tensor:
