@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from dpcl_cli.config import Geometric, Seg
+from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.images import resize_image
 from dpcl_cli.data.sampling.crops import Crop
 from dpcl_cli.data.sampling.samples import SegmenterSamples
@@ -34,7 +35,7 @@ def test_only_whole_tiles_give_centroids_if_there_are_any(size, points):
     frame = SimpleNamespace(
         height=size[0], width=size[1], centroids=np.array([[0, 5, 5], [0, 5, 1500], [0, 999 + size[0] // 1024 * 40, 5]])
     )
-    dataset = SimpleNamespace(training_frames=lambda: [frame], stuff=())
+    dataset = SimpleNamespace(training_frames=lambda: [frame], stuff=(), classes=("a",), palette=Palette(["a"]))
     sampler = SegmenterSamples(dataset, Seg(whole_tiles=True, class_uniform_share=1), 0, [0]).sampler
     assert {sampler(number)[1] for number in range(40)} == points
 
