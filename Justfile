@@ -48,10 +48,6 @@ scores path *arguments: setup
 new-camera path *arguments: setup
     "{{ bin }}/python" -m benchmarks.new_camera "$@"
 
-# The three Lite0 recipes on the datasets in PATH; see --help for the options
-streets path *arguments: setup
-    "{{ bin }}/python" -m benchmarks.streets "$@"
-
 # Rewrite the pages that are generated from the code
 docs: setup
     "{{ bin }}/python" -m docs.generate

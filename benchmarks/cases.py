@@ -159,7 +159,7 @@ CASES = {
         for name in PAPER_BACKBONES
     },
     "frame-lite": Case(
-        "The same with the lite projector, mobilenetv2",
+        "The paper's projector against `lite`, mobilenetv2",
         partial(plain_frame, "mobilenetv2"),
         partial(untrained.frame, _paper("mobilenetv2", arch="lite", width=16, blocks=2)),
         target=15,
@@ -174,23 +174,23 @@ CASES = {
         for name in PAPER_BACKBONES
     },
     "contrast": Case("Contrastive losses, 8×256×192×192", plain_contrast, fast_contrast, target=25),
-    "adaptation": Case("L_pp on 19,000 pixels", plain_adaptation_loss, fast_adaptation_loss, target=8),
+    "adaptation": Case("Pixel-to-pixel loss, 19,000 pixels", plain_adaptation_loss, fast_adaptation_loss, target=8),
     "samples": Case(f"{SAMPLES_PER_CALL} GTAV-size training samples, one core", plain_samples, fast_samples, target=10),
     "streets-step": Case("`streets` training step", small_models.plain_step, partial(untrained.step, STREETS)),
     "streets-compile": Case(
-        "The same, without and with `runtime.compile`",
+        "Training step: eager against `runtime.compile`",
         lambda device: untrained.step(STREETS, Compute(device)),
         partial(untrained.step, STREETS, compile=True),
         is_plain_tuned=True,
     ),
     "streets-frame": Case(
-        "`streets`, 1024×512 without flip: its export in onnxruntime, and `dpcl`",
+        "Segment 1024×512: onnxruntime against `dpcl`",
         partial(small_models.exported_frame, None, False),
         partial(untrained.frame, STREETS),
         is_plain_tuned=True,
     ),
     "streets-int8": Case(
-        "The same in onnxruntime at a fixed size: float32, and `--int8`",
+        "Fixed-size export: float32 against `--int8`",
         partial(small_models.exported_frame, FRAME, False),
         partial(small_models.exported_frame, FRAME, True),
         is_plain_tuned=True,

@@ -63,14 +63,14 @@ def preparing(space: Workspace) -> Iterator[Row]:
 def adapting(space: Workspace) -> Iterator[Row]:
     space.train()
     space.prepare("large", 1, (1024, 2048))
-    yield "evaluate --tta c+e, one 2048×1024 frame, resnet50", *space.dpcl("evaluate", "--tta", "c+e")
+    yield "evaluate --tta c+e, one 2048×1024 image, resnet50", *space.dpcl("evaluate", "--tta", "c+e")
 
 
 def many_frames(space: Workspace) -> Iterator[Row]:
     space.train("--backbone", "shufflenetv2", *SMALL_NETWORKS)
     for count in (10, 50):
         space.prepare(name := f"set-{count}", count, (512, 1024))
-        yield f"evaluate, {count} frames of 1024×512, small networks", *space.dpcl("evaluate", "--targets", name)
+        yield f"evaluate, {count} images of 1024×512, small networks", *space.dpcl("evaluate", "--targets", name)
         yield f"predict, the same {count}", *space.dpcl("predict", f"{name}/images")
 
 
@@ -85,11 +85,11 @@ def deploying(space: Workspace) -> Iterator[Row]:
     space.prepare("source", 12, (64, 128), val_share=0.2)
     briefly = ["source=source", "ssdp.steps=1", "seg={weights: none, steps: 2}", "seg.contrast.warmup_steps=0"]
     space.dpcl("train-seg", "--recipe", "streets", *as_options(briefly))
-    yield "export, the `streets` model", *space.dpcl("export")
+    yield "export, `streets`", *space.dpcl("export")
     for count in (30, 300):
         write_clip(space.folder / "drive.mp4", count, (360, 640))
         timed = space.dpcl("predict", "drive.mp4", "--set", "predict.flip=false")
-        yield f"predict, a video of {count} frames of 640×360, the same without flip", *timed
+        yield f"predict, {count} video frames of 640×360, `streets` without flip", *timed
 
 
 COMMANDS: dict[str, Callable[[Workspace], Iterator[Row]]] = {

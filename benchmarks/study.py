@@ -8,8 +8,6 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-NO_LOSSES = [f"seg.contrast.{loss}_weight=0" for loss in ("pp", "pc", "ic", "div")]
-
 
 def dpcl(run: Path, *arguments: object) -> Any:
     command = [sys.executable, "-m", "dpcl_cli", *map(str, arguments), "--run", str(run), "--json"]

@@ -1,4 +1,5 @@
-# One cell to an image, from one stain to another. Frames of any size are brought to one height.
+# Images of single cells, from one stain to another. All images are resized to one height.
+# The training is short: about a minute on one core.
 extends: tinyvit
 seg:
   steps: 200

@@ -1,4 +1,4 @@
-# Rendered IDDA frames to real ones, in minutes on a CPU: cross-entropy and geometric augmentation only.
+# From rendered IDDA images to real streets, in minutes on a CPU: cross-entropy and geometric augmentation only.
 source: idda
 seg:
   backbone: timm:tf_efficientnet_lite0

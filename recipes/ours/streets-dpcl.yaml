@@ -13,5 +13,5 @@ ssdp:
 seg:
   ssdp: auto
   augment: true
-  # The warm-up's share of the training is the paper's, and the momentum is its Cityscapes rows'.
+  # The warm-up takes the same share of the steps as in the paper. The momentum is that of the Cityscapes recipes.
   contrast: {pp_weight: 5, pc_weight: 1, ic_weight: 1, div_weight: 1, warmup_steps: 310, momentum: 0.99}

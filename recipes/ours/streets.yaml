@@ -1,13 +1,14 @@
-# The best recipe found for EfficientNet-Lite0. docs/benchmarks.md shows what each part gives.
+# A small, fast street model on EfficientNet-Lite0. Its gain over `streets-baseline` comes mostly from the `seg`
+# settings below, and not from DPCL's parts.
 extends: streets-dpcl
 styles: {clusters: 1}
 seg:
   frozen_stages: 3
-  frozen_statistics: true
+  frozen_statistics: true  # ImageNet's statistics come from real photos, so they suit real targets
+  # These two settings give rare classes more weight and more crops.
   class_balance: 0.5
   class_uniform_share: 1
   photometric: {noise_variance: 0.0003, hue: 0.05}
 predict: {flip: true}
-# For adaptation, where `tent` is the safest mode and `c+e` gains the most.
-# Small predicted classes are often false, and the pixel-to-pixel loss would entrench them.
+# Predicted classes with few pixels are often wrong, and test-time adaptation would reinforce them.
 tta: {grey_levels: 0.4, temperature: 0.1, pixels: 200, min_pixels: 200}

@@ -1,5 +1,6 @@
-# What the three benchmarks' recipes share: adapters on a frozen TinyViT, and DPCL's parts in the form that helps there.
-# It was tuned with the weights of MobileSAM's image encoder. `--recipe auto` scores higher.
+# The base of `streets-best`, `cells` and `vessels`: adapters on a frozen TinyViT-5M, with all of DPCL's losses.
+# They were tuned with the weights of MobileSAM's image encoder, which you can pass with --weights. timm's ImageNet
+# weights have not been measured. For new data, start with `--recipe auto`.
 ssdp:
   arch: lite
   width: 16
