@@ -59,7 +59,7 @@ def option_name(key: str) -> str:
 
 
 class Refusal(DpclError):
-    """A mistake with its cure: new values for fields of `Command`, and the words that lead up to them."""
+    """An error with a fix. `cure` holds new values for fields of `Command`, and `lead` introduces that command."""
 
     def __init__(self, cause: str, lead: str, **cure: Any) -> None:
         super().__init__(cause)
@@ -68,13 +68,13 @@ class Refusal(DpclError):
 
 @dataclass
 class Cures:
-    """The command as cured so far. `prepare` goes on past a refusal, so that one message has all of the cures."""
+    """The command with all fixes so far. `prepare` continues after a refusal, so one message lists every fix."""
 
     command: Command
     refusals: list[Refusal] = field(default_factory=list)
 
     def get_past(self, step: Callable[[Command], Result]) -> Result:
-        """The step's result for the command, once that has the cures which the step asks for."""
+        """Run the step. Each time it refuses, apply its fix to the command and run it again."""
         for _ in range(MAX_CURES):
             try:
                 return step(self.command)
@@ -87,7 +87,7 @@ class Cures:
         if isinstance(error, Refusal) and error not in self.refusals:
             self._take(error)
         if not self.refusals:
-            return DpclError(f"{error}\nOnce that is mended, repeat:\n{self.command}")
+            return DpclError(f"{error}\nAfter you fix this, run the command again:\n{self.command}")
         reasons = ".\n".join(f"{refusal}\n{refusal.lead}" for refusal in self.refusals)
         return DpclError(f"{reasons}:\n{self.command}")
 

@@ -71,7 +71,7 @@ class Description:
         for key, value in keys.items():
             if key not in KEYS:
                 raise DpclError(f"{file}: unknown key '{key}'. {suggest(key, KEYS)}")
-            if value is None and key == "encoding":  # which is what is left of a map of unquoted colours
+            if value is None and key == "encoding":  # YAML reads an unquoted #rrggbb as a comment
                 raise DpclError(f'{file}: `encoding` is empty. Remove it, or put its colours in quotes, as "#ff0000".')
         keys = {key: value for key, value in keys.items() if value is not None} | dict(options)
         if "encoding" in options:
@@ -95,7 +95,7 @@ class Description:
 
     @cached_property
     def label_classes(self) -> tuple[str, ...]:
-        """As the labels have them: before any is renamed, and perhaps with one such as `ignore`."""
+        """The classes before renaming. They may include a name for no class, such as `ignore`."""
         return self.named_classes or self.usual_classes
 
     @cached_property
@@ -109,7 +109,7 @@ class Description:
         return {old: None if is_void(new) and not self._is_learnt(new) else new for old, new in renamed.items()}
 
     def _is_learnt(self, void: str) -> bool:
-        """Naming an export's "unlabelled" makes it a class. So does being one of only two, such as voids in a weld."""
+        """Whether a name like "void" is a real class: one of only two (voids in a weld), or a listed "unlabelled"."""
         if void not in self.label_classes:
             return False
         if len(self.label_classes) == 2:
@@ -118,7 +118,7 @@ class Description:
 
     @cached_property
     def classes(self) -> tuple[str, ...]:
-        """Those of the prepared dataset."""
+        """The classes of the prepared dataset, after renaming."""
         return tuple(dict.fromkeys(filter(None, self.renamed.values())))
 
     @cached_property
@@ -166,11 +166,11 @@ class Description:
 
     @property
     def exif(self) -> Exif | None:
-        """None to tell it from the files."""
+        """None means that it is detected from the files."""
         word = str(self.keys.get("exif", "detect")).strip().lower()
         if word not in (known := (*get_args(Exif), "detect")):
             cause = f"{self.origin('exif')} is '{word}'. {suggest(word, known)}"
-            raise Refusal(cause, "Or have it told from the files", exif="detect")
+            raise Refusal(cause, "You can also let dpcl detect it from the files", exif="detect")
         return next((each for each in get_args(Exif) if each == word), None)
 
     @property
@@ -187,13 +187,13 @@ class Description:
 
     @property
     def hash(self) -> str:
-        """Of the meaning, so that comments and spelling may change freely."""
+        """A hash of the parsed values, so that comments and spelling may change freely."""
         encoding = self.encoding.to_json() if isinstance(self.encoding, Encoding) else self.encoding
         folders = self.images or "images", self.labels or "labels"
         score = self._listed("score") if "score" in self.keys else self.label_classes
         stuff = self._listed("stuff") if "stuff" in self.keys else [*filter(STUFF_CLASSES.count, self.label_classes)]
         meaning = [*folders, encoding, self.label_classes, score, stuff, self.eval_height]
-        # These count only where they are set, so that a hash outlives the addition of a key.
+        # Newer keys are hashed only when set, so that older hashes stay valid.
         meaning += [key for key in ("snap", "skip_empty") if getattr(self, key)]
         return hash_json([*meaning, *sorted(self.rename.items()), *filter(None, [self.exif, self.bands])])
 
@@ -219,12 +219,14 @@ def _encoding(value: Any, classes: Sequence[str], rename: Mapping[str, str], ori
         if name not in classes and not is_void(name):
             own = dict.fromkeys(_name(each, origin) for each in value.values() if each is not None)
             named = [each for each in own if not is_void(each)]
-            lead = "Your own classes go under `classes:` in dataset.yaml, or into the command"
+            lead = "Your own classes go under `classes:` in dataset.yaml, or after --classes"
             cure = ",".join(map(spelling_of, named if len(named) > 1 else [BACKGROUND, *named]))
             raise Refusal(_unknown(name, classes, origin), lead, classes=cure)
         table[number] = classes.index(name) if name in classes else IGNORE
     if {*values.values(), *colors.values()} <= {IGNORE}:
-        raise Refusal(f"{origin} maps nothing to a class.", "Have it told from the files", encoding="detect")
+        raise Refusal(
+            f"{origin} maps nothing to a class.", "Let dpcl detect the encoding from the files", encoding="detect"
+        )
     return Encoding("map", values, colors, ignores_rest=True)
 
 
@@ -267,12 +269,15 @@ def _own_classes(value: Any, origin: str) -> tuple[str, ...]:
     if not 2 <= len(names) <= MAX_CLASSES:
         cause = f"{origin} must list 2 to {MAX_CLASSES} classes, background included, and has {len(names)}."
         if len(names) == 1 and names != [BACKGROUND]:
-            raise Refusal(cause, "With the background", classes=f"{BACKGROUND},{names[0]}")
+            raise Refusal(cause, "Add a background class", classes=f"{BACKGROUND},{names[0]}")
         raise DpclError(cause)
     # Several values may be ignored, and each keeps its position under a name of its own.
     names = [name + "_" * names[:place].count(name) if is_void(name) else name for place, name in enumerate(names)]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise DpclError(f"{origin} lists '{twice[0]}' twice. To merge two, name them apart and add --rename b=a.")
+        raise DpclError(
+            f"{origin} lists '{twice[0]}' twice. To merge two classes, give them different names, such as a and b, "
+            "and add --rename b=a."
+        )
     return tuple(names)
 
 

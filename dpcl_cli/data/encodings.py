@@ -54,11 +54,11 @@ class Encoding:
         return first_few([*map(str, sorted(numbers)), *sorted(colors)], 24)
 
     def for_classes(self, classes: Sequence[str]) -> "Encoding":
-        """This encoding of the Cityscapes classes, led by name to `classes`. Those left out are ignored."""
+        """This Cityscapes encoding, mapped by name to `classes`. Any other class is ignored."""
         return self.renumbered([name if name in classes else None for name in CITYSCAPES_CLASSES], classes)
 
     def renumbered(self, names: Iterable[str | None], classes: Sequence[str]) -> "Encoding":
-        """With each class led to the one of `classes` that `names` has in its place, or else ignored."""
+        """Class i becomes the index of `names[i]` in `classes`, or is ignored if it is not there."""
         moved = {old: classes.index(name) for old, name in enumerate(names) if name}
         values, colors = (
             {key: moved.get(old, IGNORE) for key, old in table.items()} for table in (self.values, self.colors)

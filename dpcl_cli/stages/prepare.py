@@ -28,7 +28,7 @@ from dpcl_cli.system import is_reserved_name, relative_path
 
 KINDS = (*LAYOUTS, "demo")
 MAX_DEFAULT_WORKERS = 16  # each holds a decoded frame, and past this the disk is the limit
-FRAMES_AFTER_REFUSAL = 200  # enough to find the remaining cures
+FRAMES_AFTER_REFUSAL = 200  # enough to find the remaining mistakes
 _NAME = r'[^\s.-][^,/\\:*?"<>|]{0,59}(?<![\s.])'
 
 
@@ -59,7 +59,7 @@ def prepare(
 
 
 def _prepare(run: Run, cures: Cures, workers: int, demo: Command | None = None) -> dict[str, Any]:
-    """Find, pair, read, decide, write. After a refusal the steps go on with its cure, but stop short of writing.
+    """Find, pair, read, decide, write. After a refusal, the steps continue with its fix but write nothing.
 
     `demo` is the command that generated the files, and is then the one that the dataset remembers.
     """
@@ -75,7 +75,7 @@ def _prepare(run: Run, cures: Cures, workers: int, demo: Command | None = None) 
         pairs = spread(pairing.pairs, FRAMES_AFTER_REFUSAL) if cures.refusals else pairing.pairs
         return read(export, pairs, command.snap, folder, workers, findings)
 
-    export, pairing, findings = cures.get_past(find_and_pair)  # together, since a cure of either changes the folders
+    export, pairing, findings = cures.get_past(find_and_pair)  # together, since a fix for either changes the folders
     name = _name(cures.command, export)
     with _scratch_folder(name) if cures.refusals else _locked_folder(run, name) as folder:
         scans = cures.get_past(read_frames)
@@ -131,16 +131,22 @@ def _check_options(command: Command, has_path: bool) -> None:
     if kind not in KINDS:
         cause = f"Unknown kind of dataset '{kind}'. {suggest(kind, KINDS)}"
         if not has_path and Path(kind).is_dir():
-            raise Refusal(cause, "For data of your own", kind="folder", path=_absolute(Path(kind)))
-        lead = "The kind `folder` reads data of your own and tools' exports"
+            raise Refusal(
+                cause, "Use the kind `folder` to read it as your own dataset", kind="folder", path=_absolute(Path(kind))
+            )
+        lead = "For your own data or an annotation tool's export, use the kind `folder`"
         raise Refusal(cause, lead, kind=nearest(kind, KINDS) or "folder")
     if command.name is not None:
         _check_name(command.name)
     if share is not None and not 0 <= share <= 1:
-        cause = f"--val-share is {share:g}, but a share runs from 0 to 1."
-        raise Refusal(cause, "A tenth is 0.1", val_share=share / 100 if 1 < share < 100 else 0.1)
+        cause = f"--val-share is {share:g}, but it must be between 0 and 1."
+        raise Refusal(cause, "Give a fraction, such as 0.1 for 10%", val_share=share / 100 if 1 < share < 100 else 0.1)
     if kind not in ("folder", "demo") and (own := command.keys.keys() & {"images", "labels", "classes"}):
-        raise Refusal(f"--{min(own)} is for data of your own, and {kind} has its layout.", "As your own", kind="folder")
+        raise Refusal(
+            f"--{min(own)} works only with the kind `folder`, because {kind} has a fixed layout.",
+            "Use the kind `folder` to read it as your own dataset",
+            kind="folder",
+        )
 
 
 def _with_patterns_from_root(command: Command) -> Command:
@@ -168,7 +174,7 @@ def _name(command: Command, export: Export) -> str:
 
 def _check_name(name: str) -> None:
     if not re.fullmatch(_NAME, name) or not name.isprintable():
-        cause = f"'{name}' cannot name a dataset, since it becomes a folder and an item of --targets."
+        cause = f"'{name}' cannot name a dataset, because the name is used as a folder name and in --targets."
         lead = "Give --as a name of up to 60 letters, digits, dashes and underscores"
         raise Refusal(cause, lead, name="-".join(re.findall(r"\w+", name))[:60] or "data")
     if is_reserved_name(name):
@@ -188,4 +194,6 @@ def _check_destination(command: Command, export: Export) -> None:
         # A run among the frames would be written into the user's data, and its pictures then taken for frames.
         if run.is_relative_to((export.root / part.folder).resolve()):
             cause = f"The run {command.run} lies inside the dataset's folder {part.folder}."
-            raise Refusal(cause, "Name another with --run", run=export.root.parent / "runs" / run.name)
+            raise Refusal(
+                cause, "Choose a run directory outside the dataset", run=export.root.parent / "runs" / run.name
+            )

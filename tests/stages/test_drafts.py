@@ -43,7 +43,7 @@ def test_drafts_show_what_the_model_saw_and_come_back_as_its_prediction(trained)
         label, mask = dataset.read_label(frame), np.array(Image.open(entry["output"]))
         assert (label == mask).mean() >= 0.98 and (label[mask == IGNORE] == IGNORE).all()
     trained("evaluate", "--targets", "drafts")
-    assert "3 of the 3 scored frames of drafts are drafts that nobody corrected" in trained.said
+    assert "3 of the 3 scored images of drafts are drafts that nobody corrected" in trained.said
     trained("evaluate", "--targets", "city", "--limit", 1)
     assert "drafts" not in trained.said
 
@@ -81,4 +81,4 @@ def test_spellings_reach_another_run_and_training_warns_of_its_val_drafts(dpcl, 
     dpcl.run = first
     dpcl("prepare", "folder", "drafts", "--val-share", 0.25)
     dpcl("train-seg", "--steps", 1, "--source", "farm,drafts", "--from", "v1")
-    assert "scored frames of drafts are drafts that nobody corrected" in dpcl.said
+    assert "scored images of drafts are drafts that nobody corrected" in dpcl.said

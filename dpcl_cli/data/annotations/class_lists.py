@@ -32,7 +32,7 @@ def find_class_list(folders: Iterable[Path]) -> tuple[list[Entry], list[Path]]:
     """The legend in the first of these folders that has one, and its file."""
     for file in (folder / name for folder in folders for step in FILE_NAMES for name in files_in(folder, step)):
         if file.name.lower() == "labels.txt" and file.stat().st_size > MAX_BYTES:
-            continue  # under that name, a list of the label files is as usual as one of classes
+            continue  # a file of that name often lists label files, not classes
         if file.name.lower() == "dataset.json" and not is_nnunet_file(file):
             continue
         legend = read_class_list(file)
@@ -52,12 +52,17 @@ def read_class_list(path: Path) -> list[Entry]:
         rows = rows[1:]
     if len({len(numbers) for _, numbers in rows}) > 1:
         odd = min(rows, key=lambda row: sum(len(other.numbers) == len(row.numbers) for other in rows[:300]))
-        raise DpclError(f"{path}: the line of '{odd.name}' has more or fewer numbers than the others. Mend it.")
+        raise DpclError(
+            f"{path}: the line of '{odd.name}' has more or fewer numbers than the others. "
+            "Give every line the same columns."
+        )
     legend = []
     for position, (name, numbers) in enumerate(rows):
         rgb = numbers[-3:] if len(numbers) in (3, 4) else []
         if not name or not all(0 <= channel <= 255 for channel in rgb):
-            raise DpclError(f"{path}: class number {position + 1} has no name, or a colour outside 0 to 255. Mend it.")
+            raise DpclError(
+                f"{path}: class number {position + 1} has no name, or a colour outside 0 to 255. Fix that entry."
+            )
         value = position if len(numbers) in (0, 3) else numbers[0]
         legend.append(Entry(class_name(name), value, int.from_bytes(bytes(rgb)) if rgb else None))
     return legend

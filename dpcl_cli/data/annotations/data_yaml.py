@@ -40,7 +40,7 @@ class DataYaml:
         names = self.keys["names"]
         numbered = dict(enumerate(names)) if isinstance(names, list) else names
         if not isinstance(numbered, dict) or not numbered or not all(str(key).isdecimal() for key in numbered):
-            raise DpclError(f"{self.path}: `names` must list the classes, or give each its number. Mend it.")
+            raise DpclError(f"{self.path}: `names` must list the classes, or map each class number to a name.")
         return dict(sorted((int(key), class_name(name)) for key, name in numbered.items()))
 
     def images(self) -> tuple[dict[str, str | None], list[Path], list[str]]:
@@ -51,7 +51,7 @@ class DataYaml:
             given = self.keys.get(split) or (self.keys.get("validation") if split == "val" else None) or []
             for entry in given if isinstance(given, list) else [given]:
                 if (place := self._locate(str(entry))) is None:
-                    notes.append(f"{self.path.name} names {entry} for {split}, which is not here.")
+                    notes.append(f"{self.path.name} names {entry} for {split}, but that path was not found.")
                     continue
                 if (root / place).is_dir():
                     found = list(Part(place).paths(root))
@@ -61,9 +61,11 @@ class DataYaml:
                     found = list(filter(None, (self._locate(line, folder_of(place)) for line in lines)))
                     found = [path for path in found if path.lower().endswith(IMAGE_SUFFIXES)]
                     if len(found) < len(lines):
-                        notes.append(f"{place} lists {len(lines) - len(found)} images that are not here.")
+                        notes.append(f"{place} lists {len(lines) - len(found)} images that were not found.")
                 if repeated := sum(splits.setdefault(path, split) != split for path in found):
-                    notes.append(f"{repeated} images of {split} are in an earlier split too, and count only there.")
+                    notes.append(
+                        f"{repeated} images of {split} are in an earlier split too, and are used only in that split."
+                    )
         return splits, lists, notes
 
     def _locate(self, entry: str, within: str = "") -> str | None:
@@ -72,7 +74,7 @@ class DataYaml:
         steps = [step for step in entry.split("/") if step not in ("", ".")]
         tails = ["/".join(steps[first:]) or "." for first in range(len(steps) or 1) if ".." not in steps[first:]]
         if len(tails) > 1 and not entry.lower().endswith((".txt", *IMAGE_SUFFIXES)) and tails[-1] == "images":
-            tails.pop()  # all of images/ is not what test/images means
+            tails.pop()  # test/images must not match all of images/
         bases = (within, "", str(self.keys.get("path") or "").replace("\\", "/"))
         for path in (root / base / tail for tail in [*tails, entry] for base in bases):
             if os.path.exists(path):  # noqa: PTH110 - unlike Path's, it takes a name that is too long for absent

@@ -1,4 +1,4 @@
-"""Where the images are that an annotation file names, relative to a folder that it does not name."""
+"""Finding the images that an annotation file names, when the folder that its paths start from is unknown."""
 
 import re
 from collections import Counter, defaultdict
@@ -15,7 +15,7 @@ VOTERS = 50
 
 
 class _Heads(NamedTuple):
-    """What stands before the steps that a written name and a file's path both end with."""
+    """The prefixes that remain of a written name and a file's path, once their common ending is removed."""
 
     written: str
     found: str
@@ -57,7 +57,7 @@ class ImageSearch:
         best, *others = sorted(votes, key=merit, reverse=True) or [_Heads("", "")]
         if others and merit(others[0]) == merit(best) and others[0].written == best.written:
             cause = f"The images of {file} could be those in {best.found or './'} or in {others[0].found or './'}."
-            raise Refusal(cause, "Name their folder", images=best.found or "*.*")
+            raise Refusal(cause, "Choose the right folder with --images", images=best.found or "*.*")
         return [self._paths.get(best.found + name.removeprefix(best.written)) for name in names]
 
 

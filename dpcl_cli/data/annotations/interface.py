@@ -71,7 +71,7 @@ class Export:
     is_legend_loose: bool = False
     """It comes from a class list that lay nearby, and is no part of the format."""
     declared_encoding: str | None = None
-    """The built-in one that such a list spells out."""
+    """The built-in encoding that the nearby class list matches."""
     declared_names: Sequence[str] = ()
     """That list's names, for their spelling."""
 
@@ -93,4 +93,4 @@ class Format:
     encodings: Sequence[Encoding] = ()
     """Of the Cityscapes classes. `--encoding` takes their names."""
     recognise: Callable[[Mapping[Symbol, int]], Sequence[Encoding]] = lambda pixels: ()
-    """Those of its encodings that the labels' pixel counts speak for, whatever the layout."""
+    """The format's encodings that the labels' pixel counts suggest, whatever the layout."""

@@ -9,13 +9,13 @@ from dpcl_cli.data.encodings import COLORS, LABEL_IDS, Encoding, train_ids
 
 
 def classes_of(legend: Sequence[Entry], renamed: Collection[str] = ()) -> tuple[str, ...]:
-    """A name such as "void" is no class, unless the user gives it another."""
+    """A name such as "void" is not a class, unless the user renames it."""
     names = list(dict.fromkeys(entry.name for entry in legend if not is_void(entry.name) or entry.name in renamed))
     return (BACKGROUND, *names) if len(names) == 1 and names != [BACKGROUND] else tuple(names)
 
 
 def names_overlap(legend: Sequence[Entry], description: Description) -> bool:
-    """Whether the user's classes choose among the export's, and do not take their place."""
+    """Whether the user's classes select some of the export's classes, instead of replacing them."""
     names = {name for entry in legend for name in (entry.name, description.rename.get(entry.name, entry.name))}
     shared = names & set(map(class_name, description.named_classes or ())) - {BACKGROUND}
     return any(is_unlabelled(name) or not is_void(name) for name in shared)

@@ -71,7 +71,7 @@ def distinct(lists: Mapping[str, ClassList | None]) -> list[ClassList]:
 
 
 def differing(lists: Mapping[str, ClassList | None]) -> tuple[Path, Path] | None:
-    """Two of the files, unless the first says all that the others do."""
+    """Two files that disagree, unless the first list covers all the others."""
     first, *others = distinct(lists) or [ClassList((), Path())]
     return next(((first.file, each.file) for each in others if not {*each.legend} <= {*first.legend}), None)
 

@@ -34,7 +34,7 @@ class Part(NamedTuple):
 
 
 def match(root: Path, *patterns: str) -> list[Part]:
-    """What the first pattern that fits anything fits."""
+    """The matches of the first pattern that has any."""
     return next(filter(None, (list(_walk(root, ".", _steps(each), ())) for each in patterns)), [])
 
 
@@ -86,12 +86,12 @@ def parts_of(paths: Iterable[str]) -> list[Part]:
 
 
 def split_of(path: str) -> str | None:
-    """By the first folder that is named like one."""
+    """The split, from the first folder that is named like a split."""
     return next((SPLIT_NAMES[step] for step in path.lower().split("/")[:-1] if step in SPLIT_NAMES), None)
 
 
 def split_named_by(file: str) -> str | None:
-    """Of the frames in an annotation file: by its folders, or else by a word of its name."""
+    """The split of an annotation file's frames, from its folders or else from a word in its name."""
     words = [word for word in re.findall("[a-z]+", Path(file).stem.lower()) if word in SPLIT_NAMES]
     return split_of(file) or (SPLIT_NAMES[words[0]] if words else None)
 

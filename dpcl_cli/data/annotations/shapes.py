@@ -15,7 +15,10 @@ from dpcl_cli.data.files.images import UnusableFile, resize_label
 
 MAX_REACH = 10  # image sides; the rasteriser walks every edge, also outside the image
 ELLIPSE_POINTS = 180
-BOXES_NOTE = "{} objects have only a box, which is ignored wherever no shape covers it."
+BOXES_NOTE = (
+    "{} objects have only a box and no outline. "
+    "The pixels in these boxes are ignored, unless another shape covers them."
+)
 
 # pycocotools 2.0 builds its arrays in a way that NumPy 2 accepts, but remarks on.
 warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
@@ -63,7 +66,7 @@ def from_runs(counts: list[int] | str, size: tuple[int, int]) -> Any:
     if isinstance(counts, list):
         encoded = runs.frPyObjects(encoded, *size)
     if _length(encoded["counts"]) != size[0] * size[1]:  # the decoder would leave the rest of the mask unwritten
-        raise ValueError("the run lengths do not add up to the image")
+        raise ValueError("the run lengths do not add up to the image size")
     return encoded
 
 
@@ -100,7 +103,7 @@ def paint(shapes: Iterable[Shape], size: tuple[int, int], background: int) -> np
 
 @contextmanager
 def malformed(path: Path) -> Iterator[None]:
-    """An annotation without the fields of its format costs its frame, and no other."""
+    """A malformed annotation makes only its own frame unusable."""
     try:
         yield
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:

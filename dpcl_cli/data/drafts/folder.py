@@ -105,7 +105,10 @@ def open_drafts(folder: Path, format: str, palette: Palette) -> Iterator[DraftFo
         drafts = DraftFolder(record)
         drafts.store.write_lists()
         if new and record.drafts:
-            say(f"The model now knows {', '.join(new)}. Label that in the earlier drafts too, wherever it occurs.")
+            say(
+                f"The model now knows {', '.join(new)}. Add the new classes to the earlier drafts too, wherever they "
+                "occur."
+            )
         try:
             yield drafts
         finally:

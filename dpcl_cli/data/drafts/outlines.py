@@ -119,7 +119,7 @@ def _kept_corners(outline: np.ndarray, is_fixed: np.ndarray, tolerance: float) -
 
 
 def _without_repeats(polygon: np.ndarray) -> np.ndarray:
-    """But with three points at least, which LabelMe asks even of a single pixel."""
+    """The result has at least three points, which LabelMe asks even of a single pixel."""
     distinct = polygon[(polygon != np.roll(polygon, 1, axis=0)).any(axis=1)]
     return distinct if len(distinct) >= 3 else np.resize(distinct if len(distinct) else polygon, (3, 2))
 

@@ -41,7 +41,7 @@ class Store(ABC):
 
     @abstractmethod
     def file(self, name: str) -> Path:
-        """The one that holds this draft's annotation."""
+        """The file that holds this draft's annotation."""
 
     @abstractmethod
     def annotate(self, image: Path, label: np.ndarray) -> Annotation: ...

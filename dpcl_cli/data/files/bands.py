@@ -65,12 +65,12 @@ def band_indices(bands: Bands, count: int, has_alpha: bool = False) -> list[int]
     """One or three, counted from 0, of an image with `count` bands. Its alpha is among those."""
     if bands is None:
         if count - has_alpha > MAX_UNCHOSEN:
-            raise BandError(f"it has {count} bands, and the networks read 1 or 3")
+            raise BandError(f"it has {count} bands, but a model reads 1 or 3")
         return [0, 1, 2] if count - has_alpha >= 3 else [0]
     if count == 1 and bands == (1, 2, 3):
         return [0]
     if max(bands) > count:
-        raise BandError(f"it has {count} band(s), and bands {spell(bands)} are to be read")
+        raise BandError(f"it has {count} band(s), but bands {spell(bands)} were requested")
     return [band - 1 for band in bands]
 
 

@@ -29,7 +29,7 @@ def conversion(sample: np.ndarray, depth: Depth) -> Callable[[np.ndarray], np.nd
 
 
 def is_faint(values: np.ndarray) -> bool:
-    """Whether the type's range would cost an image its contrast. One that was merely widened from 8 bits loses none."""
+    """Whether scaling by the type's range would leave little contrast. False for an image widened from 8 bits."""
     pixels, (low, high), is_float = _full(values, _white(values)), _limits(values), values.dtype.kind == "f"
     if any(np.allclose(values, pixels * step, rtol=0, atol=1e-5) for step in _widenings(is_float)):
         return False

@@ -64,11 +64,14 @@ class Stored(NamedTuple):
             unread = f"{self.unread_bands} band(s) that the model does not read"
             say_once(f"Images in {path.parent} have {unread}. To choose three bands, use --bands.")
         if depth == "full" and self.is_faint:
-            say(f"{path} is read over its type's whole range, as the model's source was, so it has little contrast.")
+            say(
+                f"{path} has little contrast, because it uses few of its possible values and is scaled like the "
+                "model's training images."
+            )
 
 
 def read_image(path: Path, depth: Depth = "full", bands: Bands = None) -> np.ndarray:
-    """H×W×3 RGB, turned as its EXIF orientation says. What the user would not expect of it is said."""
+    """H×W×3 RGB, turned as its EXIF orientation says. Anything unexpected in the file is reported."""
     stored = decode_image(read_file(path), path, bands)
     stored.say_surprises(path, depth)
     return orient(stored.pixels(depth), stored.orientation)
@@ -85,7 +88,7 @@ def shown_size(path: Path) -> tuple[int, int]:
 
 
 def header_orientation(path: Path) -> int:
-    """The one that `decode_image` leaves to be applied, from the header alone. 1 for a file that has none."""
+    """The EXIF orientation to apply after `decode_image`, read from the header. 1 if the file has none."""
     try:
         with Image.open(path, formats=["JPEG", "PNG", "WEBP"]) as image:
             return exif_orientation(image) if "exif" in image.info or image.format in ("JPEG", "MPO") else 1
@@ -125,7 +128,7 @@ def _identified(content: bytes, path: Path) -> Image.Image:
         return Image.open(io.BytesIO(content))
     except UnidentifiedImageError:
         if content[4:8] == b"ftyp":
-            raise UnusableFile(path, "it is HEIC or the like, not JPEG or PNG", "Convert it to one of these.") from None
+            raise UnusableFile(path, "it is HEIC or a similar format", "Convert it to JPEG or PNG.") from None
         raise UnusableFile(path, "it is not an image in a known format" if content else "it is empty") from None
 
 
@@ -235,7 +238,7 @@ def to_rgb(image: Image.Image | np.ndarray, depth: Depth = "full", bands: Bands 
         cure = "Choose three with the setting predict.bands."
         raise DpclError(f"Cannot use the image: {error}. {cure}") from None
     except (OSError, SyntaxError, ValueError) as error:
-        raise DpclError(f"Cannot decode the image: {error}. Open it again from a sound file.") from None
+        raise DpclError(f"Cannot decode the image: {error}. Open it again from an undamaged file.") from None
 
 
 def _load(image: Image.Image) -> None:

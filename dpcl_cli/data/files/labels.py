@@ -52,7 +52,7 @@ def is_grey(color: int) -> bool:
 def decode_label(content: bytes, path: Path, *, from_alpha: bool = False, lossy: bool = True) -> RawLabel:
     with opened(content, path) as image:
         if not lossy and image.format in ("JPEG", "MPO", "AVIF"):
-            raise UnusableFile(path, f"{LOSSY}, since {image.format} alters values", "Export it as one.")
+            raise UnusableFile(path, f"{LOSSY}, since {image.format} alters values", "Export it again as PNG.")
         if from_alpha:
             return RawLabel(np.asarray(image.convert("RGBA").getchannel("A")), "grey")
         if image.format == "PNG" and content[24] == 16:  # the header's bit depth

@@ -35,7 +35,9 @@ MAX_BYTES_AT_ONCE = 1_600_000_000  # a PNG or JPEG of 20,000×20,000, at Pillow'
 MAX_BYTES_HELD = 2**28
 REDUCED_SIDE = 2048
 PIXELS_AT_ONCE = 2**21
-AS_TILED_TIFF = "Convert it, as with `gdal_translate -co TILED=YES -co COMPRESS=DEFLATE IN OUT.tif`."
+AS_TILED_TIFF = (
+    "Convert it to a tiled TIFF, for example with `gdal_translate -co TILED=YES -co COMPRESS=DEFLATE IN OUT.tif`."
+)
 
 RowReader = Callable[[int, int], Rows]
 

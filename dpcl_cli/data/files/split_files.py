@@ -36,7 +36,7 @@ def read_split_file(path: Path) -> dict[str, list[str]]:
         return _read_matlab(path)
     splits = [SPLIT_NAMES[word] for word in re.findall("[a-z]+", path.stem.lower()) if word in SPLIT_NAMES]
     if len(set(splits)) != 1:
-        raise DpclError(f"The name of {path} does not tell its split. Put one of train, val and test in the name.")
+        raise DpclError(f"The name of {path} does not say which split it lists. Put train, val or test in the name.")
     lines = (line.strip() for line in plain_spaces(read_text(path)).split("\n"))
     return {splits[0]: [line for line in lines if line.strip(",;") and not line.startswith("#")]}
 

@@ -57,7 +57,7 @@ class Video:
         self._may_jump = bool(container.format.flags & TS_DISCONT)
         self.stated_frames = stream.frames or (0 if self._may_jump else round(seconds * self.rate))
         self.is_damaged, self.seconds = _ends_within_a_packet(path, container), Fraction(0)
-        """Both are as far as the frames have been read."""
+        """Both cover only the frames that have been read so far."""
 
     def frames(self, every: int) -> Iterator[VideoFrame]:
         size = None
@@ -88,7 +88,10 @@ class Video:
             yield f"Warning: {path} has {curve} colours, which are read as ordinary ones. Convert it to BT.709 first."
         elif len(components) == 1 and components[0].bits > 8 and is_faint(first.to_ndarray(format="gray16le")):
             cure = "Save its frames as 16-bit PNG files, and predict those"
-            yield f"Warning: {path} has {components[0].bits} bits, and little contrast is left in 8. {cure}."
+            yield (
+                f"Warning: {path} has {components[0].bits} bits, and has little contrast when it is read as 8-bit "
+                f"video. {cure}."
+            )
         if self._tracks > 1:
             yield f"Warning: {path} has {self._tracks} video tracks, and only the first is read. Save each as a file."
         if any(each.is_alpha for each in components) and first.to_ndarray(format="rgba")[..., 3].min() < 255:
@@ -189,7 +192,7 @@ def read_video(path: Path) -> Iterator[Video]:
         if is_open:
             raise
         if isinstance(error, av.FFmpegError) or (path.is_file() and not path.stat().st_size):
-            reason = "it is no video, or it was cut off before its index was written"
+            reason = "it is not a video, or it was cut off before its index was written"
             raise UnusableFile(path, reason, "Copy it again, or repair it.") from None
         raise UnusableFile(path, str(error.strerror).lower(), "Check the path and its permissions.") from None
 

@@ -1,4 +1,4 @@
-"""One file for each format that `prepare folder` recognises. Each defines FORMAT, and is found by being here."""
+"""One file for each format that `prepare folder` recognises. Each defines FORMAT, and is imported automatically."""
 
 from importlib import import_module
 from pkgutil import iter_modules

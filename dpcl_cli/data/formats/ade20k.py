@@ -1,4 +1,4 @@
-"""ADE20K's scene parsing set, and mmsegmentation's two layouts, of which that is one."""
+"""mmsegmentation's two layouts. ADE20K's scene parsing set uses one of them."""
 
 import re
 from pathlib import Path
@@ -23,7 +23,7 @@ def find(root: Path, description: Description) -> Export | None:
         if not (files := [root / name for name in files_in(root, "objectInfo150.txt|objectInfo150.csv")[-1:]]):
             return Export("mmsegmentation", root, images, labels)
         if not (rows := _ROW.findall(plain_spaces(read_text(files[0], MAX_BYTES)))):
-            raise DpclError(f"{files[0]} lists no class. Unpack it again.")
+            raise DpclError(f"{files[0]} lists no class. Unpack it again from the dataset's archive.")
         legend = [Entry(class_name(name), int(value)) for value, name in rows]
         legend += [Entry(NO_CLASS, 0), Entry(NO_CLASS, IGNORE)]
         return Export("ADE20K", root, images, labels, legend, files)

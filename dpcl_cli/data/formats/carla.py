@@ -1,4 +1,4 @@
-"""CARLA's semantic camera, led to the Cityscapes classes. It writes no legend, so it is known by its values."""
+"""CARLA's semantic camera, mapped to the Cityscapes classes. It writes no legend, so it is known by its values."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -86,7 +86,9 @@ class _Reader:
         split = split_named_by(file)
         with malformed(self.root / file):
             if any("segments_info" in first for first in document["annotations"][:1]):
-                raise DpclError(f"{self.root / file} is panoptic, which is not read. Export instances or masks.")
+                raise DpclError(
+                    f"{self.root / file} is panoptic COCO, which dpcl cannot read. Export COCO instances or PNG masks."
+                )
             by_image = defaultdict(list)
             for annotation in document["annotations"]:
                 by_image[str(annotation["image_id"])].append(annotation)
@@ -98,7 +100,7 @@ class _Reader:
                 if image is None:
                     self.skipped[record["file_name"]] = f"{file} lists the image, but it is not there"
                 elif image in self.frames:
-                    self.skipped[f"{image} in {file}"] = "the image is listed twice, and only the first counts"
+                    self.skipped[f"{image} in {file}"] = "the image is listed twice, and only the first entry is used"
                 else:
                     self.frames[image] = record, by_image[str(record["id"])], names
                     self.pairs.append(Pair(image, file, split or split_of(image)))

@@ -45,7 +45,7 @@ def find(root: Path, description: Description) -> Export | None:
         return None
     if not reader.pairs:
         raise DpclError(
-            f'None of the images of {root / used[0]} is there. Export again as "CVAT for images", with "Save images" '
+            f'None of the images of {root / used[0]} was found. Export again as "CVAT for images", with "Save images" '
             "on, or name their folder with --images."
         )
     kinds = Counter(shape.tag for frame in reader.frames.values() for _, shape in frame.shapes)
@@ -136,7 +136,9 @@ class _Reader:
 
     def _add_frame(self, pair: Pair, frame: _Frame) -> None:
         if pair.image in self.frames:
-            self.skipped[f"{pair.image} in {pair.label}"] = "the image is listed twice, and only the first counts"
+            self.skipped[f"{pair.image} in {pair.label}"] = (
+                "the image is listed twice, and only the first entry is used"
+            )
             return
         self.frames[pair.image] = frame
         self.pairs.append(pair._replace(split=pair.split or split_of(pair.image)))

@@ -79,7 +79,7 @@ def find(root: Path, description: Description) -> Export | None:
         return np.asarray(label)
 
     embedded = sum(pair.image == pair.label for pair in pairs.values())
-    notes = [f"{embedded} images have no file of their own, and are read from their JSON files."] if embedded else []
+    notes = [f"{embedded} images have no separate file, so they are read from their JSON files."] if embedded else []
     return Export(
         "LabelMe" if has_outline else "X-AnyLabeling",
         root,

@@ -18,7 +18,9 @@ def find(root: Path, description: Description) -> Export | None:
     if not images or not labels:
         return None
     if not holds(root, labels) and holds(root, labels, VOLUME_SUFFIXES):
-        raise DpclError(f"{root} holds volumes, which are not read. Save their slices as PNG, in nnU-Net's 2D layout.")
+        raise DpclError(
+            f"{root} holds volumes, which dpcl cannot read. Save their slices as PNG, in nnU-Net's 2D layout."
+        )
     files = [root / name for name in files_in(root, "dataset.json")]
     legend = read_class_list(files[0]) if files else []
     if files and not legend:
@@ -49,7 +51,7 @@ def find(root: Path, description: Description) -> Export | None:
         skipped |= dict.fromkeys(unused.values(), NO_IMAGE)
     if unread:
         notes.append(
-            f"Only each case's first channel is read, and not {len(unread)} files such as {unread[0]}. "
+            f"Only the first channel of each case is read, so {len(unread)} files such as {unread[0]} are left out. "
             "To use three channels, save them as one RGB image named CASE_0000."
         )
     return Export("nnU-Net", root, images, labels, legend, files, pairs=pairs, skipped=skipped, notes=notes)

@@ -35,7 +35,10 @@ def find(root: Path, description: Description) -> Export | None:
             pairs.append(Pair(image, mask, split_of(image), origins=(file,)))
             for color, name in colors.items():
                 if names.setdefault(color, name) != name:
-                    raise DpclError(f"#{color:06x} is {name} in {file}, and {names[color]} before. Keep one labelling.")
+                    raise DpclError(
+                        f"#{color:06x} is {name} in {file}, but {names[color]} in an earlier file. "
+                        "Keep only the sequences that use the same colours."
+                    )
     if not pairs:
         raise DpclError(f"No step in {root} has a semantic segmentation. Add that labeler in Unity, and run it again.")
     names = {0: BACKGROUND} | dict(sorted(names.items(), key=lambda item: item[1]))  # what has no label is black

@@ -36,7 +36,7 @@ def _legend(data: DataYaml) -> list[Entry]:
     try:
         targets = {int(value): -1 if to in (None, "ignore_label") else int(to) for value, to in mapping.items()}
     except (ValueError, TypeError, AttributeError):
-        raise DpclError(f"{data.path}: `label_mapping` must lead numbers to numbers or to ignore_label.") from None
+        raise DpclError(f"{data.path}: `label_mapping` must map numbers to numbers or to ignore_label.") from None
     targets = {index: index for index in names} | targets  # a value that is not mapped stays as it is
     in_order = [Entry(name) for name in names.values()]
     return in_order + [Entry(names.get(to, NO_CLASS), value) for value, to in targets.items()]

@@ -59,7 +59,7 @@ def find(root: Path, description: Description) -> Export | None:
             elif not frames[image]:  # each batch's file may list all of the images
                 frames[image] = regions
             elif regions and regions != frames[image]:
-                skipped[f"{image} in {file}"] = "the image is annotated twice, and only the first counts"
+                skipped[f"{image} in {file}"] = "the image is annotated twice, and only the first annotation is used"
     every = [region for regions in frames.values() for region in regions]
     areas = [region for region in every if _has_area(region.shape)]
     if frames and not areas:
@@ -125,7 +125,7 @@ def _text(value: Any, declared: dict[str, Any]) -> str:
 
 
 def _naming(regions: list[_Region], description: Description) -> tuple[Callable[[_Region], str], list[str]]:
-    """What tells a region's class, and notes. VIA leaves it to the user which attribute that is."""
+    """How to get a region's class, and notes. In VIA, any attribute may hold the class."""
     values: dict[str, Counter[str]] = defaultdict(Counter)
     for region in regions:
         for key, value in region.attributes.items():

@@ -29,7 +29,10 @@ def find(root: Path, description: Description) -> Export | None:
     name, notes = "CVAT" if files and files[0].name.lower() == "labelmap.txt" else "Pascal VOC", []
     if not legend and not description.named_classes:
         legend = [Entry(known, value, voc_color(value)) for value, known in enumerate(CLASSES)]
-        notes.append("No file lists the classes, so they are Pascal VOC's 21. If not, name them with --classes a,b,c.")
+        notes.append(
+            "No file lists the classes, so Pascal VOC's 21 classes are assumed. "
+            "If yours differ, name them with --classes a,b,c."
+        )
     lists = [
         root / part.folder / file
         for part in match(root, "ImageSets/Segmentation")

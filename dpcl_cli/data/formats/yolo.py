@@ -87,8 +87,8 @@ def _names(
             continue
         if data:
             notes.append(
-                f"{nearest.file} lists other classes than {data.path.name}, which is used. "
-                f"If the labels in {folder} follow the first, prepare them as a dataset of their own."
+                f"{nearest.file} lists other classes than {data.path.name}. The classes of {data.path.name} are used. "
+                f"If the labels in {folder} follow the other list, prepare them as a separate dataset."
             )
         else:
             names[folder] = own
@@ -131,7 +131,9 @@ def _given_names(description: Description, numbers: set[int]) -> dict[int, str]:
     if len(names) <= max(numbers):
         names += [f"class{number}" for number in range(len(names), max(numbers) + 1)]
         cause = f"The YOLO labels have class numbers up to {max(numbers)}, and no data.yaml names them all."
-        raise Refusal(cause, "Put your own names in place of these", classes=",".join([BACKGROUND, *names]))
+        raise Refusal(
+            cause, "Replace the class names in the command below with your own", classes=",".join([BACKGROUND, *names])
+        )
     return dict(enumerate(names))
 
 

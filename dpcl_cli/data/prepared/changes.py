@@ -30,7 +30,7 @@ def check_stamps(root: Path, stamps: Iterable[Stamp], name: str) -> None:
 
 
 def check_surroundings(root: Path, summary: dict[str, Any]) -> None:
-    """All that is not a frame of the index, yet would give another index."""
+    """Check the files that are not frames of the index, but would change it."""
     name = summary["name"]
     if described := summary["description_hash"]:
         description = Description.read(root, summary.get("given", {}))
@@ -60,7 +60,9 @@ def _check_skipped(root: Path, summary: dict[str, Any]) -> None:
         if stamp.is_untouched(root):
             continue
         if current_stamp(root, stamp.path).sha256 not in ("", stamp.sha256):  # removing it changes nothing
-            raise Change(f"{root / stamp.path} was skipped, and has changed since", "Remove it")
+            raise Change(
+                f"{root / stamp.path} was skipped when the dataset was prepared, and has changed since", "Remove it"
+            )
     suffixes = ANNOTATION_SUFFIXES if summary.get("drawn") else IMAGE_SUFFIXES
     for folder, count in summary.get("label_counts", {}).items():
         if (added := count_files(root, [folder], suffixes) - count) > 0:

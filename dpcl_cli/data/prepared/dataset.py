@@ -89,22 +89,22 @@ class Dataset:
             return frames
         raise DpclError(
             f"The dataset {self.name} has no train split to train on. "
-            "Prepare it again with --val-share 0.1, or with its frames in train/ and val/ folders; "
-            "or let `--recipe auto` hold out a share."
+            "Prepare it again with --val-share 0.1, or with its images in train/ and val/ folders. "
+            "You can also use `--recipe auto`, which splits the dataset itself."
         )
 
     def scoring_frames(self) -> list[Frame]:
         if frames := self.splits.get("val"):
             return frames
         raise DpclError(
-            f"The dataset {self.name} has no val split to score. "
-            "Prepare it again with its val/ folders in place, or hold out a share with --val-share 0.1."
+            f"The dataset {self.name} has no validation split to score. "
+            "Prepare it again with its val/ folders in place, or hold out some images with --val-share 0.1."
         )
 
     def warn_of_drafts(self, scored: Sequence[Frame]) -> None:
         if count := len({frame.image for frame in scored}.intersection(self.summary.get("uncorrected", ()))):
             say(
-                f"Warning: {count} of the {len(scored)} scored frames of {self.name} are drafts that nobody corrected. "
+                f"Warning: {count} of the {len(scored)} scored images of {self.name} are drafts that nobody corrected. "
                 "The score compares the model with predictions, not with the truth. Correct them, and prepare again."
             )
 
@@ -121,7 +121,7 @@ class Dataset:
         return tuple(self.summary.get("bands") or ()) or None
 
     def with_bands(self, bands: Bands) -> "Dataset":
-        """With a model's, unless it was prepared with its own."""
+        """The dataset read with a model's bands, unless it was prepared with --bands."""
         if self.bands or not bands:
             return self
         say_once(f"{self.name} was prepared without --bands, so the model's bands {spell(bands)} are read.")
@@ -133,7 +133,7 @@ class Dataset:
         return self.run.dataset_folder(self.name) if self.summary.get("drawn") else self.root
 
     def read_image(self, frame: Frame, depth: Depth | None = None) -> np.ndarray:
-        """By the dataset's own rule for deep images, unless a model's is given."""
+        """16-bit and floating-point images are scaled by the dataset's rule, unless a model's rule is given."""
         return orient(self._stored(frame).pixels(depth or self.depth), frame.orientation)
 
     def _stored(self, frame: Frame) -> Stored:
@@ -165,8 +165,8 @@ class Dataset:
         folders = [self.root / folder for folder in self.summary["image_folders"]]
         if self.kind != "demo" and not any(folder.is_dir() for folder in folders):
             raise DpclError(
-                f"The dataset {self.name} is no longer at {self.root}. "
-                f"If it has moved, trained versions stay valid after:\n{self.command('NEW_PATH')}"
+                f"The dataset {self.name} is no longer at {self.root}. If it has moved, prepare it from its new path. "
+                f"Your trained models stay valid:\n{self.command('NEW_PATH')}"
             )
         try:
             for frame in frames:
@@ -180,7 +180,7 @@ class Dataset:
         return DpclError(f"{cause}.\n{undo}, or prepare the dataset as it is now:\n{self.command()}")
 
     def command(self, path: str | None = None, rename: str | None = None) -> str:
-        """The one that prepares it again, perhaps from another place or with another --rename."""
+        """The command that prepares the dataset again, optionally with another path or --rename."""
         path = path or (self.summary.get("split_search") or [str(self.root)])[-1]  # split files may lie above the root
         options = [word.replace(f"{self.root}/", f"{path}/") for word in self.summary["options"]]
         if rename:

@@ -27,7 +27,7 @@ class Fingerprint:
 
     @property
     def area(self) -> int:
-        """That which a plan must afford. A mosaic is only ever seen in parts, so it counts as one tile."""
+        """The size that a plan must budget for. A mosaic is read in parts, so it counts as one tile."""
         return min(self.height * self.width, TILE_AREA) if self.is_tiles else self.height * self.width
 
     @property

@@ -44,7 +44,7 @@ def _natural_order(image: str) -> list[str | int]:
 
 
 def _gathered(images: list[str], keys: Mapping[str, int]) -> list[list[str]]:
-    """Those with one key together, where the first of them stood."""
+    """Group the items by key, in order of first appearance."""
     groups: dict[int | str, list[str]] = {}
     for image in images:
         groups.setdefault(keys.get(image, image), []).append(image)
@@ -74,7 +74,9 @@ def with_val_split(dataset: Dataset, share: float) -> Dataset:
         return dataset
     frames = only_split(dataset)
     if len(frames) < 2:
-        raise DpclError(f"{dataset.name} has one frame, and training with validation takes two. Add labelled frames.")
+        raise DpclError(
+            f"{dataset.name} has only one image, but training and validation need one each. Add labelled images."
+        )
     families = {frame.image: frame.family for frame in frames if frame.family}
     return with_held_out(dataset, held_names((frame.image for frame in frames), share, families))
 
@@ -95,7 +97,10 @@ def as_trained(dataset: Dataset, held_out: list[str] | None) -> Dataset:
     # No training has seen the test split.
     frames = [each for name, split in dataset.splits.items() for each in split if name != "test" or each.image in held]
     if not (divided := _divided(dataset, frames, held)).splits["val"]:
-        raise DpclError(f"{dataset.name} has none of the frames that this model held out. Train it again.")
+        raise DpclError(
+            f"{dataset.name} no longer has any of the images that this model held out for validation. "
+            "Train the model again."
+        )
     return replace(divided, hash=hash_json([dataset.hash, divided.held_out]))
 
 

@@ -64,14 +64,19 @@ def evidence_in_labels(names: Sequence[str], labels: Sequence[np.ndarray], image
     for one, other in combinations(regions, 2):
         pairs = _paired(regions[one], regions[other])
         if _face_each_other(pairs, len(regions)) and _look_alike(pairs, labels, images):
-            return f"mirroring would swap {names[one]} and {names[other]}, which look alike and keep to their sides"
+            return (
+                f"mirroring would swap {names[one]} and {names[other]}, which look alike and each stay on one side of "
+                "the image"
+            )
         if _mirror_each_other(pairs, len(regions)) and _look_alike(pairs, labels, images):
             return f"mirroring would swap {names[one]} and {names[other]}, whose shapes are mirror images"
     for index, own in regions.items():
         if _keeps_to_a_side(own, len(regions)):
             twins = [_has_twin(labels[region.frame] == index, images(region.frame)) for region in own]
             if np.mean(twins) >= 0.7:
-                return f"{names[index]} keeps to one side, and something that looks like it lies on the other"
+                return (
+                    f"{names[index]} stays on one side of the image, and something that looks like it lies on the other"
+                )
     return None
 
 

@@ -27,8 +27,8 @@ class Sources:
     def __post_init__(self) -> None:
         if len(self.classes) > MAX_CLASSES:
             raise DpclError(
-                f"Together these are {len(self.classes)} classes, and a model can have {MAX_CLASSES}. "
-                "Merge some, or leave a source out."
+                f"Together, the sources have {len(self.classes)} classes, but a model can have at most {MAX_CLASSES}. "
+                "Merge some classes with `dpcl prepare --rename`, or leave a source out."
             )
 
     @property
@@ -124,7 +124,7 @@ def fair_shares(frame_counts: Sequence[int]) -> list[float]:
 
 
 def with_one_depth(datasets: Sequence[Dataset], known: Depth = "full") -> list[Dataset]:
-    """A model has one rule for deep images. An 8-bit dataset always says `full`, so any other rule wins."""
+    """A model has one rule for images of over 8 bits. An 8-bit dataset always says `full`, so any other rule wins."""
     depth = next((each for each in (known, *(dataset.depth for dataset in datasets)) if each != "full"), "full")
     return [
         each if each.depth == depth else replace(each, summary=each.summary | {"depth": depth}) for each in datasets

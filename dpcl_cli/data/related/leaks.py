@@ -1,4 +1,4 @@
-"""Scored frames that a training has all but seen."""
+"""Scored frames that are nearly the same as a training frame."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

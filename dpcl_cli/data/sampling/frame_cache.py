@@ -14,7 +14,7 @@ MAX_BYTES = 2**30
 
 
 class FrameCache:
-    """Holds all training frames or none: of a large source, a part would seldom be hit."""
+    """Holds all training frames or none, because a partial cache of a large source would seldom be hit."""
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset

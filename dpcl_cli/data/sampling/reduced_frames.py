@@ -73,5 +73,7 @@ class ReducedFrames(FrameCache):
                 with atomic_file(file) as stream:
                     np.save(stream, array)
             except OSError as error:
-                say_once(f"Reduced frames cannot be stored in {self.folder} ({error.strerror}), so training is slower.")
+                say_once(
+                    f"Downscaled images cannot be cached in {self.folder} ({error.strerror}), so training is slower."
+                )
         return array

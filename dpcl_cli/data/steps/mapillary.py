@@ -1,4 +1,4 @@
-"""The classes of Mapillary Vistas, led to those of Cityscapes."""
+"""The classes of Mapillary Vistas, mapped to those of Cityscapes."""
 
 import json
 from fnmatch import fnmatchcase
@@ -57,7 +57,7 @@ def mapillary_encoding(export: Export) -> Encoding:
             return encoding
     raise DpclError(
         f"{root} has only v2.0 labels, and no config_v2.0.json to name their classes. "
-        "Unpack that file there, or the v1.2 labels."
+        "Unpack that file or the v1.2 labels into this folder."
     )
 
 

@@ -39,5 +39,5 @@ def _named_encoding(name: str, export: Export) -> Encoding:
     encoding = (mapillary_encoding(export) if name == "mapillary-ids" else _TABLES[name]).for_classes(classes)
     if {*encoding.values.values(), *encoding.colors.values()} == {IGNORE}:
         cause = f"The encoding {name} stands for the Cityscapes classes, and `classes` has none of them."
-        raise Refusal(cause, "Have it told from the files", encoding="detect")
+        raise Refusal(cause, "Let dpcl detect the encoding from the files", encoding="detect")
     return encoding

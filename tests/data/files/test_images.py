@@ -119,5 +119,5 @@ def test_a_turned_tiff_opened_by_name_is_not_scrambled(tmp_path, mode):
 
 def test_heic_is_found_and_refused_with_a_cure(tmp_path):
     (tmp_path / "a.HEIC").write_bytes(b"\0\0\0\x18ftypheic" + bytes(99))
-    with pytest.raises(DpclError, match=r"HEIC.*JPEG or PNG\. Convert"):
+    with pytest.raises(DpclError, match=r"HEIC.*\. Convert it to JPEG or PNG"):
         read_image(*find_images(tmp_path))

@@ -173,5 +173,5 @@ def test_an_empty_outline_leaves_a_box_that_is_ignored(run, root, outline):
 def test_an_export_that_is_not_read_names_one_that_is(run, root, name, content, cure):
     save(root / "0.png", exports.photo(BLANK))
     exports.text(root / name, content)
-    with pytest.raises(DpclError, match=f"which is not read.*{cure}"):
+    with pytest.raises(DpclError, match=f"which dpcl cannot read.*{cure}"):
         prepare(run, "folder", root)

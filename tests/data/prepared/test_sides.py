@@ -29,7 +29,7 @@ def pair(first, second, axes=(9, 18), color=DARK):
         (lambda number: pair(48, 16), "swap 左肺 and 右肺"),
         (lambda number: pair(8 + 2 * number, 20 + 2 * number, (3, 3)), "swap"),  # eyes, anywhere in the frame
         (lambda number: pair(48, 16)[number % 2 :][:1], "swap"),  # never in one frame
-        (lambda number: [(1, 48, (9, 18), DARK), (0, 16, (9, 18), DARK)], "左肺 keeps to one side"),
+        (lambda number: [(1, 48, (9, 18), DARK), (0, 16, (9, 18), DARK)], "左肺 stays on one side"),
         (lambda number: pair(48, 16) if number % 2 else pair(16, 48), None),
         (lambda number: pair(48, 16, color=GREEN), None),
         (lambda number: pair(48, 16)[:1], None),

@@ -209,6 +209,11 @@ def test_renaming_in_the_file_swaps_classes_and_is_watched(run, root):
             "background y",
             {"background": BACK + CROP + CHICK, "y": WEED},
         ),
+        (
+            ["--rename", "background=soil,crop=plant", "--classes", "background,crop"],
+            "background weed",
+            {"background": BACK + CHICK + WEED, "weed": CROP},
+        ),
     ],
 )
 def test_the_advice_on_a_models_other_names_is_a_command_that_works(dpcl, run, root, options, known, expected):
@@ -216,6 +221,12 @@ def test_the_advice_on_a_models_other_names_is_a_command_that_works(dpcl, run, r
     dpcl("prepare", "folder", root, "--as", "a", *options, "--run", run.path)
     command = how_to_rename(open_dataset(run, "a"), known.split()).splitlines()[-1]
     assert dpcl(*shlex.split(command)[1:])["class_pixels"] == expected
+
+
+def test_the_advice_never_scores_a_class_that_the_dataset_lacks(run, root):
+    prepare(run, "folder", write_plain(root), name="a", classes="a,b,c,d", rename="a=weed1,b=weed1,c=weed2,d=weed2")
+    advice = how_to_rename(open_dataset(run, "a"), ["background", "weed"])
+    assert "score:" not in advice and "--rename OLD=NEW" in advice
 
 
 def test_a_single_shared_class_is_scored_alone(run, root):
@@ -239,6 +250,7 @@ def test_a_benchmarks_classes_are_merged(run, root):
         ("wed=x", "Did you mean 'weed'"),
         ("weed", "old=new"),
         ("weed=a,weed=b", "two names"),
+        ("weed=255", "write weed=ignore"),
         ("weed=a,b=a,c=a", "at least two"),
     ],
 )
@@ -251,6 +263,6 @@ def test_a_mistaken_renaming_is_refused(run, root, rename, message):
 def test_frames_without_annotation_are_named_and_can_be_left_out(run, root, write):
     write(root, LABELS | {("train", "0001"): 0 * LABELS["train", "0001"]})
     kept, left_out = (prepare(run, "folder", root, skip_empty=skip, workers=0) for skip in (False, True))
-    assert [note for note in kept["notes"] if note.startswith("1 of 4 frames") and "--skip-empty" in note]
+    assert [note for note in kept["notes"] if note.startswith("1 of 4 images") and "--skip-empty" in note]
     assert (sum(left_out["splits"].values()), len(left_out["skipped"])) == (3, 1)
     assert kept["class_pixels"]["background"] - left_out["class_pixels"]["background"] == exports.HEIGHT * exports.WIDTH

@@ -59,7 +59,7 @@ def test_instance_ids_become_one_class(dpcl, root):
     [("images/Town01_{name}.jpg", "labels/Town02_{name}.png"), ("Town1/rgb/{name}.jpg", "Town2/seg/{name}.png")],
 )
 def test_no_command_is_offered_that_pairs_two_towns(dpcl, root, image, label):
-    assert "Once that is mended" in dpcl.refuses("prepare", "folder", write_masks(root, THREE, image, label))
+    assert "After you fix this" in dpcl.refuses("prepare", "folder", write_masks(root, THREE, image, label))
 
 
 def test_a_coco_file_keeps_to_its_own_folder_though_another_has_more_of_its_names(dpcl, root):

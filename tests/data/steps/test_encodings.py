@@ -93,14 +93,14 @@ def test_a_half_converted_dataset_is_refused(run, root):
 
 
 def test_a_named_encoding_is_checked_too(run, root):
-    with pytest.raises(DpclError, match=r"00001\.png holds 19, 20.*outside the encoding train-ids"):
+    with pytest.raises(DpclError, match=r"00001\.png holds 19, 20.*which the encoding train-ids does not define"):
         prepare(run, "folder", mini.write_folder(root, "label-ids"), encoding="train-ids")
 
 
 def test_a_map_ignores_what_it_leaves_out_and_says_so(run, root):
     result = prepare(run, "gtav", write_labels(root, stripes(1, 2, 77, 3)), encoding="{1: Sky, 2: sky, 3: ignore}")
     assert present(result) == ["sky"] and result["class_pixels"]["sky"] == 48 * 80 // 2
-    assert "leaves out 77, so 25.0%" in result["notes"][-1]
+    assert "gives no class to 77, so 25.0%" in result["notes"][-1]
 
 
 @pytest.mark.parametrize("kind", ["folder", "gtav"])

@@ -42,10 +42,10 @@ def first_frame(run):
         (break_link, IMAGE, IMAGE, "no such file"),
         (lambda path: path.unlink(), IMAGE, LABEL, "no image"),
         (lambda path: path.unlink(), LABEL, IMAGE, "no label"),
-        (lambda path: mini.save(path, np.full(mini.SIZE, 255, np.uint8)), LABEL, LABEL, "no scored pixel"),
+        (lambda path: mini.save(path, np.full(mini.SIZE, 255, np.uint8)), LABEL, LABEL, "no pixel of any class"),
         (lambda path: mini.save(path, mini.photo(0, (80, 48))), IMAGE, IMAGE, "48×80 and its label 80×48"),
         (lambda path: mini.save(path, mini.photo(0, (48, 82))), IMAGE, IMAGE, "82×48 and its label 80×48"),
-        (lambda path: mini.save(path, mini.photo(0, (96, 160))), LABEL, LABEL, "as a photo"),
+        (lambda path: mini.save(path, mini.photo(0, (96, 160))), LABEL, LABEL, "like a photo"),
     ],
 )
 def test_a_bad_frame_is_skipped_and_listed(run, root, spoil, spoiled, named, reason):
@@ -103,7 +103,7 @@ def test_of_two_files_of_one_name_the_safer_is_used(run, root, second, kept):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (cut, "No frame .* is usable.*truncated"),
+        (cut, "No image .* is usable.*truncated"),
         (lambda path: path.rename(path.with_name("other.png")), "has a label of the same name"),
         (lambda path: path.unlink(), "no image file in .*labels"),
         (lambda path: mini.save(path, np.full(mini.SIZE, 255, np.uint8)), "holds 255"),

@@ -149,7 +149,7 @@ def test_bad_arguments_are_refused_before_a_run_is_made(run, root, kind, options
 @pytest.mark.parametrize(("inner", "noted"), [("farm", True), ("GTA5/data", False), ("", False)])
 def test_a_find_of_another_name_is_noted(run, root, inner, noted):
     mini.write_gtav(root / inner)
-    assert ("by its layout alone" in prepare(run, "gtav", root)["notes"][0]) == noted
+    assert ("based only on its layout" in prepare(run, "gtav", root)["notes"][0]) == noted
 
 
 def test_parts_left_beside_the_merged_folder_are_noted(run, root):

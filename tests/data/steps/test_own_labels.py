@@ -66,7 +66,7 @@ def test_a_value_for_each_class_is_taken_in_rising_order(dpcl, root, values):
     write(root, THREE, lambda label: mini.recode(label, values, 0))
     result = dpcl("prepare", "folder", root, "--classes", "a,b,c")
     assert result["class_pixels"] == counts(THREE, "abc")
-    assert ("rising order" in notes(result)) == (values != (0, 1, 2))
+    assert ("ascending order" in notes(result)) == (values != (0, 1, 2))
 
 
 def test_255_stays_void_where_positions_fit(dpcl, root):
@@ -126,7 +126,7 @@ def test_jpeg_labels_are_read_only_when_snapped(dpcl, root):
 
 def test_a_cure_that_does_not_suffice_is_offered_once(dpcl, root):
     write(root, TWO, lambda label: np.tile(label, 3), "jpg")
-    assert dpcl.refuses("prepare", "folder", root).count("No frame in") == 1
+    assert dpcl.refuses("prepare", "folder", root).count("No image in") == 1
 
 
 def test_a_few_stray_greys_are_ignored_or_snapped(dpcl, root):

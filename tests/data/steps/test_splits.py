@@ -28,7 +28,7 @@ def test_gtav_s_own_split_file(run, root, tmp_path, where):
     result = prepare(run, "gtav", root, split_files=[file] if where == "flag" else [])
     assert numbers(run) == {"train": [2, 3, 6], "val": [1], "test": [4]}
     assert [skip["file"] for skip in result["skipped"]] == ["images/00005.png"]
-    assert "1 absent frames, such as '9'" in result["notes"][1]
+    assert "1 images that were not found, such as '9'" in result["notes"][1]
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,8 @@ def test_a_list_reads_alike_however_it_was_saved(run, root, tmp_path, content):
     ("files", "message"),
     [
         ({"train.txt": "1\n2", "val.txt": "2"}, "in train too"),
-        ({"frames.txt": "1"}, "does not tell its split"),
-        ({"val.txt": "aachen.png"}, "names no frame"),
+        ({"frames.txt": "1"}, "does not say which split it lists"),
+        ({"val.txt": "aachen.png"}, "names no image"),
         ({"split.mat": "text"}, "Cannot read trainIds"),
     ],
 )
@@ -79,7 +79,7 @@ def test_a_flat_folder_is_for_scoring_until_a_share_is_held_out(run, root):
 
 def test_a_share_comes_out_of_train_only_where_there_is_no_val(run, root):
     prepare(run, "folder", mini.write_folder(root, splits={"train": range(4)}), name="a")
-    with pytest.raises(DpclError, match="no val split"):
+    with pytest.raises(DpclError, match="no validation split"):
         open_dataset(run, "a").scoring_frames()
     assert prepare(run, "folder", root, val_share=0.5)["splits"] == {"train": 2, "val": 2}
     with pytest.raises(DpclError, match="Leave out --val-share"):

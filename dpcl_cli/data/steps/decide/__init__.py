@@ -44,7 +44,7 @@ OBJECTIONS = (
     objections.one_class,
 )
 OBJECTIONS_TO_DRAWN = (objections.no_scored_pixel, objections.one_drawn_class)
-# These see to the values that the encoding gives no class.
+# These handle the values that the encoding gives no class.
 REMARKS = (remarks.stray_values, remarks.left_out_values, remarks.ignored_white, remarks.ignored_black)
 # These look at the frames that are kept, in their final splits.
 FRAME_CHECKS: Sequence[Callable[[Facts, Decision], Verdict]] = (
@@ -83,7 +83,7 @@ def _choose_encoding(facts: Facts, scans: Scans) -> EncodingChoice | DpclError:
     is_refused = isinstance(choice, DpclError) and facts.export.kind == "folder"
     if facts.strays and (is_refused or facts.snap or facts.is_binary_with_specks):
         choice = _judge(replace(facts, tally=ValueTally.of(scans, facts.tally.encodings, without=facts.strays)))
-        if isinstance(choice, Refusal):  # its cure knows nothing of the strays
+        if isinstance(choice, Refusal):  # its fix does not allow for the stray values
             choice.cure["snap"] = True
     if isinstance(choice, DpclError):
         return choice
@@ -117,7 +117,7 @@ def _keep_scored(scans: Scans, read_as: Encoding, description: Description, find
     pixels: Counter[Symbol] = Counter()
     for pair, scan in scans:
         if not encoding.class_pixels(scan.symbols):
-            findings.skip(pair.shown_label, "the label has no scored pixel")
+            findings.skip(pair.shown_label, "the label has no pixel of any class")
             continue
         if _is_empty(scan, read_as, background):
             empty.append(pair.image)
@@ -131,7 +131,7 @@ def _keep_scored(scans: Scans, read_as: Encoding, description: Description, find
         if scan.resized:
             findings.resized.append(pair.shown_label)
     if not kept:
-        raise DpclError(f"No frame is left: {findings.first_skips()}. Check the labels, --rename and --skip-empty.")
+        raise DpclError(f"No image is left: {findings.first_skips()}. Check the labels, --rename and --skip-empty.")
     return Decision(encoding, scans.of(kept), pixels, _depth(faint, deep), empty)
 
 

@@ -18,36 +18,45 @@ Key = int | str  # of a map: a number, or "#rrggbb"
 
 
 def refuse_with_map(cause: str, facts: Facts, nearest: Encoding | None = None) -> DpclError:
-    """With the part of the `nearest` encoding that is in use, or else with a class for each value."""
+    """Suggest a map: the part of the `nearest` encoding that is in use, or else a class for each value."""
     export, tally, classes = facts.export, facts.tally, facts.classes
     keys, legend = _keys(tally), export.legend
     is_unnamed = export.kind == "folder" and classes == export.description.usual_classes
     # An encoding turns a class list off, so its names must come along.
     named = {"classes": ",".join(classes)} if is_unnamed and legend and export.is_legend_loose else {}
     if nearest and (known := _known(nearest, tally, classes)):
-        return Refusal(cause, "Mend or remove the odd files, or ignore their values", encoding=spell(known), **named)
+        return Refusal(
+            cause,
+            "Fix or remove the masks with unexpected values, or ignore those values with the command below",
+            encoding=spell(known),
+            **named,
+        )
     if len(keys) < 2 or len(keys) > MAX_CLASSES:
         return DpclError(f"{cause}\nCheck that these are the right labels: they hold {len(keys):,} different values.")
     if facts.is_assumed or (is_unnamed and (not legend or (keys == [0, IGNORE] and len(classes) > 2))):
-        return Refusal(cause, "If the classes are your own, put their names in place of these", **_own_classes(tally))
+        return Refusal(
+            cause,
+            "If the classes are your own, replace the class names in the command below with yours",
+            **_own_classes(tally),
+        )
     if is_unnamed and BACKGROUND not in classes and keys == list(range(len(classes) + 1)):
         classes = (BACKGROUND, *classes)
         named = {"classes": ",".join(classes)}
-    lead = "Check that this map gives each value its class"
+    lead = "Check that --encoding gives each value the right class"
     return Refusal(cause, lead, encoding=spell(_assign(keys, classes, tally)), **named)
 
 
 def refuse_undecided(cause: str, likeliest: str, facts: Facts) -> DpclError:
     if facts.is_assumed:
         return refuse_with_map(cause, facts)
-    return Refusal(cause, f"If it is {likeliest}", encoding=likeliest)
+    return Refusal(cause, f"The most likely encoding is {likeliest}", encoding=likeliest)
 
 
 def how_to_confirm(guess: Encoding, tally: ValueTally) -> str:
     others = [each.name for each in FORMAT_ENCODINGS if each.name != guess.name and all(map(each.lists, tally.pixels))]
-    also = f" (they also fit {' and '.join(others)})" if others else ""
+    also = f" (the labels also fit {' and '.join(others)})" if others else ""
     return (
-        f"If that is right, say so with --encoding {guess.name}{also}. "
+        f"If that is right, confirm it with --encoding {guess.name}{also}. "
         f"If the classes are your own, give their names, as in {as_flags(_own_classes(tally))}"
     )
 

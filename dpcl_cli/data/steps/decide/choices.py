@@ -1,4 +1,4 @@
-"""Rules that choose the encoding. Each may count on those before it in `CHOICES` having had nothing to say."""
+"""Rules that choose the encoding. Each runs only if the rules before it in `CHOICES` gave no answer."""
 
 from dpcl_cli.data.classes import CITYSCAPES_CLASSES, IGNORE
 from dpcl_cli.data.command import Refusal
@@ -19,7 +19,7 @@ def known_format(facts: Facts) -> EncodingChoice | None:
     (encoding,) = recognised
     if not encoding.values:  # colours leave no doubt
         return EncodingChoice(encoding)
-    note = f"The labels are read as {encoding.name}, under which they show streets."
+    note = f"The labels are read as {encoding.name}, because with that encoding they look like street scenes."
     return EncodingChoice(encoding, [f"{note} {how_to_confirm(encoding, facts.tally)}"])
 
 
@@ -28,7 +28,7 @@ def unknown_numbers_in_red(facts: Facts) -> DpclError | None:
         return None
     cause = "The labels hold numbers in their red channel, as a simulator writes them."
     if names := [each.name for each in FORMAT_ENCODINGS if all(map(each.in_red().lists, facts.tally.pixels))]:
-        lead = f"Name classes of your own with --classes, or else the encoding, {' or '.join(names)}"
+        lead = f"Name your own classes with --classes, or choose the simulator's encoding ({' or '.join(names)})"
         return Refusal(cause, lead, encoding=names[0])
     return refuse_with_map(cause, facts)
 
@@ -45,7 +45,10 @@ def rising_order(facts: Facts) -> EncodingChoice | None:
     if not is_by_order or not len(values) == len(numbers) == len(classes) or tally.shifting_indices():
         return None
     spelled = ", ".join(f"{value} is {name}" for value, name in zip(numbers, classes, strict=True))
-    note = f"The labels hold a value for each class, taken in rising order: {spelled}."
+    note = (
+        "The labels hold one value for each class, so the values are matched to the classes in ascending order: "
+        f"{spelled}."
+    )
     rising = Encoding("map", {value: index for index, value in enumerate(numbers)}, ignores_rest=True)
     return EncodingChoice(rising.in_red() if in_red else rising, [note])
 
@@ -59,7 +62,7 @@ def nothing_fits(facts: Facts) -> DpclError | None:
         return tally.misfits[encoding.name].files, encoding.name != facts.usual_encoding, -tally.scored(encoding)
 
     nearest = min(facts.candidates, key=distance)
-    # Where most files do not fit, the fault is not theirs, and the encoding is another.
+    # If most files do not fit, the encoding is wrong and the files are fine.
     most_fit = 2 * tally.misfits[nearest.name].files < tally.files
     is_near = most_fit or export.kind != "folder" or (nearest.colors and export.legend)
     return refuse_with_map(f"{tally.misfit(nearest)}.", facts, nearest if is_near else None)
@@ -94,7 +97,10 @@ def by_custom(facts: Facts) -> EncodingChoice | None:
 
 def cannot_tell(facts: Facts) -> DpclError:
     names = [encoding.name for encoding in _rivals(facts)]
-    cause = f"Cannot tell the labels' encoding: {facts.tally.example(facts.fitting[0])}, and no other file settles it."
+    cause = (
+        f"Cannot tell the labels' encoding: {facts.tally.example(facts.fitting[0])}, and the other files do not rule "
+        "out any encoding."
+    )
     options = " or ".join(f"--encoding {name}" for name in names)
     return refuse_undecided(f"{cause} Choose with {options}.", names[0], facts)
 

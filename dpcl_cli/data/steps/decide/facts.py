@@ -20,7 +20,7 @@ from dpcl_cli.data.steps.read.scans import Scans
 from dpcl_cli.errors import DpclError
 
 Verdict = str | DpclError | None
-"""A note for the user; or an error, which is a `Refusal` if options cure it; or nothing to say."""
+"""A note for the user; or an error, which is a `Refusal` if options fix it; or nothing to say."""
 
 
 class EncodingChoice(NamedTuple):
@@ -101,7 +101,7 @@ class Facts:
 
     @property
     def is_binary_with_specks(self) -> bool:
-        """Else one pixel of the value 1 would pass for the second class, and all of 255 for void."""
+        """Without this, one pixel of value 1 would be taken for the second class, and all of 255 ignored."""
         tally = self.tally
         is_binary = {value for value, _ in tally.solid} == {0, IGNORE} and tally.binary >= 3 * tally.outlined
         return is_binary and len(self.classes) == 2 and not self.is_stated

@@ -13,7 +13,7 @@ def absent_classes(facts: Facts, decision: Decision) -> Verdict:
     absent = [name for name, count in decision.class_pixels(classes).items() if not count]
     if not absent or CITYSCAPES_CLASSES in (classes, facts.classes):
         return None
-    cure = "" if facts.export.legend else " If some should, map their value under `encoding`."
+    cure = "" if facts.export.legend else " If that is wrong, use --encoding to map a label value to the class."
     return f"No pixel has the class {', '.join(absent)}.{cure}"
 
 
@@ -22,7 +22,7 @@ def empty_labels(facts: Facts, decision: Decision) -> Verdict:
     if not decision.empty or facts.export.description.skip_empty or facts.export.kind != "folder":
         return None
     return (
-        f"{len(decision.empty)} of {len(decision.scans.pairs)} frames are all background: "
+        f"{len(decision.empty)} of {len(decision.scans.pairs)} images are all background: "
         f"{first_few(decision.empty, 4)}. That is right if they show none of the classes. If nobody annotated them, "
         "add --skip-empty to leave them out."
     )
@@ -30,15 +30,15 @@ def empty_labels(facts: Facts, decision: Decision) -> Verdict:
 
 def blank_images(facts: Facts, decision: Decision) -> Verdict:
     if blank := [pair.image for pair, scan in decision.scans if scan.is_blank]:
-        return f"{len(blank)} images are blank, of one colour, and are kept: {first_few(blank, LISTED)}."
+        return f"{len(blank)} images are blank (a single colour), and are kept: {first_few(blank, LISTED)}."
     return None
 
 
 def several_pages(facts: Facts, decision: Decision) -> Verdict:
     if paged := [pair.image for pair, scan in decision.scans if scan.pages > 1]:
-        cure = "To use the others, save each page as a file"
+        cure = "To use the other pages, save each page as a file"
         return (
-            f"{len(paged)} frames have several pages, and only the first is read. {cure}: {first_few(paged, LISTED)}."
+            f"{len(paged)} images have several pages, and only the first is read. {cure}: {first_few(paged, LISTED)}."
         )
     return None
 
@@ -62,9 +62,12 @@ def faint_images(facts: Facts, decision: Decision) -> Verdict:
     if decision.depth == "stretch":
         low, high = PERCENTILES
         return (
-            f"The images have more than 8 bits, and do not fill their type's range. Each is stretched between its own "
-            f"{low} and {high} percentiles, here and in every model trained on them."
+            "The images have more than 8 bits, but use only part of the possible values. So each image's contrast is "
+            f"stretched between its {low} and {high} percentiles, here and in every model trained on them."
         )
     if decision.depth == "full" and (faint := [pair.image for pair, scan in decision.scans if scan.is_faint]):
-        return f"{len(faint)} images use little of the range that the others fill: {first_few(faint, LISTED)}."
+        return (
+            f"{len(faint)} images use a much smaller range of values than the other images, so they have little "
+            f"contrast: {first_few(faint, LISTED)}."
+        )
     return None

@@ -37,7 +37,9 @@ def mixed_encodings(facts: Facts, encoding: Encoding) -> Verdict:
     if 2 * count >= tally.files:
         return refuse_with_map(cause, facts, train_ids)
     if example.has_255:
-        return Refusal(cause, "Mend or remove the odd files, or read all one way", encoding=encoding.name)
+        return Refusal(
+            cause, "Fix or remove the masks that differ, or read all masks with one encoding", encoding=encoding.name
+        )
     return None
 
 
@@ -56,7 +58,7 @@ def unlikely_label_ids(facts: Facts, encoding: Encoding) -> Verdict:
     if not pixels or len(doubts) < (2 if facts.usual_encoding == name else 1):
         return None
     cause = f"Cannot tell the labels' encoding: {tally.example(LABEL_IDS)}. As label-ids, {' and '.join(doubts)}."
-    cure = "If they are the Cityscapes classes, name the --encoding: label-ids, synthia-ids, carla-tags or a map."
+    cure = "If they are the Cityscapes classes, set --encoding to label-ids, synthia-ids, carla-tags or a map."
     return refuse_undecided(f"{cause}\n{cure}", name, facts)
 
 
@@ -80,7 +82,7 @@ def only_numbers_fit(facts: Facts, encoding: Encoding) -> Verdict:
     found = [CITYSCAPES_CLASSES[index] for index in sorted(facts.tally.classes(encoding))]
     shown = ", ".join(found[:6]) + (" and others" if len(found) > 6 else "")
     return (
-        f"Nothing but their numbers says that the labels are Cityscapes' {encoding.name}, which makes them "
+        f"No class names were found, so Cityscapes' {encoding.name} are assumed. The labels then show "
         f"{shown}. {how_to_confirm(encoding, facts.tally)}"
     )
 
@@ -88,7 +90,7 @@ def only_numbers_fit(facts: Facts, encoding: Encoding) -> Verdict:
 def no_scored_pixel(facts: Facts, encoding: Encoding) -> Verdict:
     if facts.tally.classes(encoding):
         return None
-    cause = f"No label in {facts.export.root} has a scored pixel under the encoding {encoding.name}"
+    cause = f"No label in {facts.export.root} has a pixel of any class under the encoding {encoding.name}"
     return refuse_with_map(f"{cause}: {facts.tally.example(encoding)}.", facts)
 
 

@@ -1,4 +1,4 @@
-"""Copies, variants and neighbours in a video: held out together, and told of where they lie in two splits."""
+"""Copies, variants and neighbours in a video: held out together, and reported if they lie in two splits."""
 
 import json
 from dataclasses import replace
@@ -16,7 +16,7 @@ from dpcl_cli.runs.files import read_json
 
 
 def with_final_splits(decision: Decision, val_share: float | None, findings: Findings) -> Decision:
-    """With its families, which also serve a training that holds out a share of its own."""
+    """The decision with its families of related frames, which a training also uses to hold out frames."""
     scans = decision.scans
     if val_share is None and {pair.split for pair in scans.pairs} >= {"train", "val"}:
         return decision
@@ -33,8 +33,8 @@ def with_final_splits(decision: Decision, val_share: float | None, findings: Fin
         families = find_families(pooled)
     if families and val_share is not None and 0 < val_share < 1:
         findings.notes.append(
-            f"{len(families):,} frames are copies, augmented variants or neighbours in a video. "
-            "They are held out in groups, so the share may differ from the one that you gave."
+            f"{len(families):,} images are copies, augmented variants or neighbours in a video. "
+            "Related images stay in the same split, so the validation split may not match --val-share exactly."
         )
     return replace(decision, scans=scans.of(split(families)), families=families)
 
@@ -59,7 +59,10 @@ def note_leaks(scans: Scans, val_share: float | None, findings: Findings) -> Non
             findings.leaks += [leak._asdict() for leak in leaks]
             cure = "Move them to the train split"
             if split == "val" and val_share is not None:  # the split is an earlier one, or cuts the only video
-                cure = "To split afresh, use a new name (--as). If all is one video, add frames of another"
+                cure = (
+                    "To get a new split, prepare the dataset under a new name (--as). "
+                    "If all frames come from one video, add frames from another video"
+                )
             findings.notes.append(
                 f"Warning: the score on the {split} split will be inflated: {describe_leaks(leaks, len(scored))}. "
                 f"They are listed in {scans.file.with_name('skipped.json')}. {cure}."

@@ -20,12 +20,15 @@ def stray_values(facts: Facts, encoding: Encoding) -> Verdict:
         return None
     if blurred := facts.tally.blurred:
         return (
-            f"{len(blurred)} labels, such as {blurred[0]}, have blended values along their edges: they "
-            "were resized with interpolation, or once compressed as JPEG. That makes up false classes and loses thin "
-            "ones. Export them again, resized by nearest neighbour, or add --snap to give each blend the nearest class."
+            f"{len(blurred)} labels, such as {blurred[0]}, have blended values along their edges: they were resized "
+            "with interpolation, or once compressed as JPEG. This creates false classes and erases thin objects. "
+            "Export them again with nearest-neighbour resizing, or add --snap to give each blended pixel the nearest "
+            "class."
         )
     if strays := _strays(facts, encoding):
-        return f"Stray values are ignored: {_amount(strays, facts, encoding)}. --snap gives each the nearest class."
+        return (
+            f"Stray values are ignored: {_amount(strays, facts, encoding)}. Add --snap to give each the nearest class."
+        )
     return None
 
 
@@ -37,7 +40,7 @@ def left_out_values(facts: Facts, encoding: Encoding) -> Verdict:
     if not left:
         return None
     share = tally.count(left) / tally.pixels.total()
-    return f"The map leaves out {encoding.spell(left)}, so {share:.1%} of the pixels are ignored."
+    return f"The encoding gives no class to {encoding.spell(left)}, so {share:.1%} of the pixels are ignored."
 
 
 def ignored_white(facts: Facts, encoding: Encoding) -> Verdict:
@@ -46,8 +49,9 @@ def ignored_white(facts: Facts, encoding: Encoding) -> Verdict:
         return None
     both = spell({0: classes[0], 1: classes[1], IGNORE: classes[1]})
     return (
-        f"{tally.binary} labels hold only 0 and 255, and 255 is ignored. If it is void, say so with --encoding "
-        f"train-ids. If it is {classes[1]} too, add {as_flags({'classes': ','.join(classes), 'encoding': both})}"
+        f"{tally.binary} labels hold only 0 and 255, and 255 is ignored. If 255 means no class, confirm it with "
+        f"--encoding train-ids. If 255 means {classes[1]}, add "
+        f"{as_flags({'classes': ','.join(classes), 'encoding': both})}"
     )
 
 
@@ -58,7 +62,7 @@ def ignored_black(facts: Facts, encoding: Encoding) -> Verdict:
         return None
     return (
         f"The class list lacks black, so {black / facts.tally.pixels.total():.0%} of the pixels are ignored. "
-        f"To learn it, add {as_flags({'classes': ','.join([BACKGROUND, *facts.classes])})}"
+        f"To train on black as the background, add {as_flags({'classes': ','.join([BACKGROUND, *facts.classes])})}"
     )
 
 

@@ -47,7 +47,7 @@ class ValueTally:
         count, scan = self.misfits[encoding.name]
         values = encoding.spell(symbol for symbol, _ in scan.symbols if not encoding.lists(symbol))
         others = f" ({count} of {self.files} labels have such values)" if count > 1 else ""
-        return f"{scan.label.path} holds {values}, outside the encoding {encoding.name}{others}"
+        return f"{scan.label.path} holds {values}, which the encoding {encoding.name} does not define{others}"
 
     def example(self, encoding: Encoding) -> str:
         assert self.richest

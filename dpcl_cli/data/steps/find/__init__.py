@@ -27,7 +27,11 @@ def _check(description: Description, export: Export) -> None:
     wanted = description.encoding
     if isinstance(wanted, str) and wanted not in ENCODING_NAMES:
         cause = f"{description.origin('encoding')} is '{wanted}', neither a known name nor a map."
-        raise Refusal(f"{cause} {suggest(wanted, ENCODING_NAMES)}", "Or have it told from the files", encoding="detect")
+        raise Refusal(
+            f"{cause} {suggest(wanted, ENCODING_NAMES)}",
+            "You can also let dpcl detect it from the files",
+            encoding="detect",
+        )
     if export.draw and wanted not in (None, "train-ids"):
         cause = f"{export.format} annotations name their classes, so an encoding does not apply."
-        raise Refusal(cause, "Without it", encoding="detect")
+        raise Refusal(cause, "Run it without an encoding", encoding="detect")

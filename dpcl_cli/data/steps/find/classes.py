@@ -45,7 +45,8 @@ def _with_class_lists(export: Export, findings: Findings) -> Export:
         cause = f"{files[0]} and {files[1]} list different classes"
         if str(description.keys.get("encoding", "detect")).strip().lower() != "detect":
             findings.notes.append(
-                f"{cause}, yet one encoding is applied to all. To read each label by its list: --encoding detect"
+                f"{cause}, but your encoding is applied to all labels. "
+                "To read each label with the list nearest to it, use --encoding detect"
             )
             return export
         findings.notes.append(f"{cause}, so each label is read by the list nearest to it.")
@@ -63,7 +64,9 @@ def _with_class_lists(export: Export, findings: Findings) -> Export:
         return export
     findings.notes.append(f"The classes come from {used[0]}.")
     if unlisted := [folder for folder, each in lists.items() if each is None]:
-        findings.notes.append(f"There is no class list for {first_few(unlisted, 4)}. Check that this one fits there.")
+        findings.notes.append(
+            f"There is no class list for {first_few(unlisted, 4)}. Check that the same classes apply there."
+        )
     watched = dict.fromkeys([*export.files, *used, *(each.file for each in distinct(lists))])
     return replace(export, legend=legend, files=[*watched], is_legend_loose=True)
 
@@ -89,7 +92,9 @@ def _with_named_classes(export: Export) -> Export:
     if export.draw:
         cause = f"{description.origin('classes')} has none of the classes that the annotations name."
         raise Refusal(
-            cause, "Choose among these, and use --rename for other names", classes=",".join(own[:MAX_CLASSES])
+            cause,
+            "Choose from the classes in the command below, and use --rename to change their names",
+            classes=",".join(own[:MAX_CLASSES]),
         )
     return replace(export, legend=())
 
@@ -98,13 +103,15 @@ def _check(description: Description) -> None:
     classes, origin = description.label_classes, description.origin("rename")
     if len(classes) > MAX_CLASSES:
         cause = f"The export has {len(classes):,} classes, and the limit is {MAX_CLASSES}."
-        raise Refusal(cause, "Name those that you need", classes=",".join(classes[:20]))
+        raise Refusal(cause, "Edit --classes to list the classes that you need", classes=",".join(classes[:20]))
     known = [*dict.fromkeys([*map(class_name, classes), *sorted(description.export_names - {NO_CLASS})])]
     if unknown := [name for name in description.rename if name not in known and name != NO_CLASS]:
         cure = "" if description.export_names or description.named_classes else " Name your own with --classes."
         raise DpclError(f"{origin} names '{unknown[0]}', which is not a class. {suggest(unknown[0], known)}{cure}")
     chosen = {*map(class_name, classes)}
     for old, new in description.rename.items():
+        if new == str(IGNORE) and new not in known:
+            raise DpclError(f"{origin} would make a class named {new}. To ignore '{old}', write {old}=ignore.")
         if old not in chosen and new in chosen & description.export_names and description.rename.get(new, new) != new:
             raise DpclError(
                 f"'{new}' is both an old and a new name in {origin}, so {description.origin('classes')} is unclear. "
@@ -126,7 +133,7 @@ def _left_out(export: Export) -> list[str]:
 
 
 def _ignored(export: Export) -> list[str]:
-    """Notes on the names that mean no class. In some fields, a void is just what is looked for."""
+    """Notes on the names that mean no class. In some fields, "void" is the class that the user wants to find."""
     description, notes = export.description, []
     index_of, own = class_finder(export.legend, description), description.usual_classes
     listed = [entry.name for entry in export.legend if index_of(entry.name) == IGNORE and entry.value != IGNORE]
@@ -140,7 +147,7 @@ def _ignored(export: Export) -> list[str]:
             cure = f"--classes {shell_line([','.join([*description.named_classes, 'other'])])} {_renaming(name)}"
         else:
             cure = _renaming(name)
-        notes.append(f"What is '{name}' is ignored. To learn it as a class: {cure}")
+        notes.append(f"Pixels labelled '{name}' are ignored. To train on them as a class, use: {cure}")
     return notes
 
 

@@ -45,7 +45,9 @@ def doubts(command: Command, export: Export) -> list[str]:
     """Notes on where `locate` may have taken the wrong folders, or too few."""
     kind, path, layout, notes = command.kind, command.path, LAYOUTS[command.kind], []
     if export.root != path and layout.nickname not in str(export.root.relative_to(path.parent)).lower():
-        notes.append(f"{export.root} is taken for {kind} by its layout alone. If it is not, name the right folder.")
+        notes.append(
+            f"{export.root} is assumed to be {kind}, based only on its layout. If that is wrong, name the right folder."
+        )
     used = [part.folder for part in export.images]
     matches = [part for pattern in layout.images for part in match(export.root, pattern)]
     others = [part.folder for part in matches if part.folder not in used and holds(export.root, [part])]
@@ -62,7 +64,11 @@ def _require_folder(path: Path) -> None:
         raise Refusal(f"{path} is a file.", "Name the dataset's folder", path=path.parent)
     if not path.is_dir():
         if not path.exists() and (meant := nearest(path.name, subfolders(path.parent))):
-            raise Refusal(f"{path} does not exist.", "The nearest name is", path=path.with_name(meant))
+            raise Refusal(
+                f"{path} does not exist.",
+                "You may mean the folder with the closest name",
+                path=path.with_name(meant),
+            )
         cure = "is a file. Unpack it, and name the folder" if path.exists() else "does not exist. Check the path"
         raise DpclError(f"{path} {cure}.")
 
@@ -117,9 +123,13 @@ def _listing(folder: Path) -> str:
     return first_few([f"{name}/" if is_folder else name for name, is_folder in entries(folder)], 8) or "nothing"
 
 
+def _dataset_of(kind: str) -> str:
+    return "dataset" if kind == "folder" else f"{kind} dataset"
+
+
 def _several(command: Command, exports: list[Export]) -> Refusal:
     names = [export.root.relative_to(command.path) for export in exports]
-    cause = f"{command.path} holds several folders that could be the {command.kind} dataset: "
+    cause = f"{command.path} holds several folders that could be the {_dataset_of(command.kind)}: "
     cause += f"{', '.join(map(str, names[:8]))}."
     shapes = {
         (len(name.parts), tuple(part.folder for part in (*p.images, *p.labels)))
@@ -128,7 +138,7 @@ def _several(command: Command, exports: list[Export]) -> Refusal:
     depth, folders = shapes.pop()
     if not shapes and exports[0].format == "folder" and len(folders) == 2:
         images, labels = ("*/" * depth + folder for folder in folders)
-        return Refusal(cause, "Name one of them, or read all as one", images=images, labels=labels)
+        return Refusal(cause, "Name one of them, or read them all as one dataset", images=images, labels=labels)
     return Refusal(cause, "Name one of them", path=exports[0].root)
 
 
@@ -142,8 +152,11 @@ def _not_found(command: Command) -> DpclError:
             "unpack its images to images/10k and its masks to labels/sem_seg/masks."
         )
     images, labels = (" or ".join(each).replace(SPLIT, "<split>") for each in (layout.images, layout.labels))
-    exports = ", and for the known exports" if kind == "folder" else ""
-    cause = f"No {kind} dataset in {path}: looked for {images}, with {labels}{exports}, and found {_listing(path)}."
+    exports = ", and for exports of annotation tools" if kind == "folder" else ""
+    cause = (
+        f"No {_dataset_of(kind)} was found in {path}. dpcl looked for {images} with {labels}{exports}. "
+        f"It found {_listing(path)}."
+    )
     description = _description(path, command) if kind == "folder" else None
     if description and (names := list(filter(None, (description.images, description.labels)))):
         absent = (name for name in names if not holds(path, _named(path, name)))
@@ -154,10 +167,14 @@ def _not_found(command: Command) -> DpclError:
     benchmarks = (other for other in LAYOUTS if other not in (kind, "folder"))
     others = [each for each in benchmarks if (export := _benchmark(each, path)) and holds(path, export.labels)]
     if others and not (description and description.keys):
-        return Refusal(cause, f"It has the layout of: {', '.join(others)}. If you meant that kind", kind=others[0])
+        return Refusal(
+            cause, f"It has the layout of: {', '.join(others)}. You may have meant that kind", kind=others[0]
+        )
     if kind != "folder" and guess_layout(path):
         return Refusal(
-            cause, "Name the folder where both images and labels are unpacked, or read it as your own", kind="folder"
+            cause,
+            "Name the folder where both images and labels are unpacked, or read it as your own dataset",
+            kind="folder",
         )
     if guess := guess_layout(path):
         return guess.refusal(cause, path)

@@ -14,7 +14,7 @@ _TEXT_SUFFIXES = (".json", ".ndjson", ".jsonl", ".xml", ".csv")
 _MASKS = "to COCO JSON or to PNG masks"
 _VECTORS = "a file of vector shapes", "Turn it into masks, as gdal_rasterize or QuPath's label export does"
 _VOLUMES = "a medical scan or volume", "Save each slice and its mask as PNG, in folders named images and labels"
-# What it is and the cure, by a pattern of the file's text or by the end of its name.
+# The format's name and the fix, keyed by a pattern of the file's text or by the end of its name.
 _BY_TEXT = {
     r'"(polygon|brush|rectangle)labels"|""(polygon|brush)labels""': (
         "Label Studio's own format",
@@ -52,4 +52,4 @@ def unread_export(root: Path) -> str | None:
 
 
 def _message(file: Path, kind: str, cure: str) -> str:
-    return f"{file} is {kind}, which is not read. {cure}."
+    return f"{file} is {kind}, which dpcl cannot read. {cure}."

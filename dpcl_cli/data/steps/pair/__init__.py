@@ -51,7 +51,7 @@ def _with_sides_apart(export: Export, findings: Findings) -> Export:
     guess = guess_layout(export.root, [path for part in export.images for path in part.paths(export.root)])
     if guess is None or guess.other_labels:
         return export
-    findings.notes.append(f"The images are {guess.images}, and the labels {guess.labels}, by what they hold.")
+    findings.notes.append(f"Judging by their content, the images are {guess.images}, and the labels {guess.labels}.")
     return replace(export, images=match(export.root, guess.images), labels=match(export.root, guess.labels))
 
 

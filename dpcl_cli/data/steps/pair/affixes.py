@@ -57,7 +57,7 @@ def fitting_affixes(images: Sequence[str], labels: Sequence[str]) -> list[tuple[
 
 
 def differ_in_number(first: str, second: str) -> bool:
-    """As Town01 and Town02 do, which are two places, and not the two sides of one."""
+    """For example Town01 and Town02, which name two places, not an image and its label."""
     return first != second and re.sub(r"\d+", "0", first) == re.sub(r"\d+", "0", second)
 
 

@@ -140,7 +140,7 @@ def _vary_split(step: str) -> str:
 
 
 def _pair_count(root: Path, patterns: tuple[str, str], is_mask: Callable[[str], bool]) -> int:
-    """None count if most of a few pairs are not of a photo and a mask."""
+    """No pair counts unless most of a sample pair a photo with a mask."""
     export = Export("folder", root, match(root, patterns[0]), match(root, patterns[1]))
     try:
         pairs = pair_by_name(export, Findings())[0] if export.images and export.labels else []

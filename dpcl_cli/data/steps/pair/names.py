@@ -51,7 +51,7 @@ def pair_by_name(export: Export, findings: Findings) -> tuple[list[Pair], str | 
     if not pairs:
         raise Unpaired(
             f"No image in {export.root} has a label of the same name ({findings.first_skips()}). "
-            "Name each label as its image, or unpack the labels that belong to these images."
+            "Give each label the same name as its image, or unpack the labels that belong to these images."
         )
     return pairs, layout.label_suffixes[suffix]
 
@@ -122,7 +122,7 @@ def _ambiguous(ways: list[tuple[Affix, Affix]], export: Export) -> Refusal:
     is_deep = any("/" in name for part in parts for name in part.names(export.root))
     pattern = join(folder, f"**/{sets[0]}.*" if is_deep else f"{sets[0]}.*")
     return Refusal(
-        f"There are several sets of {option}: {', '.join(sets)}.", "Name one", path=export.root, **{option: pattern}
+        f"There are several sets of {option}: {', '.join(sets)}.", "Choose one", path=export.root, **{option: pattern}
     )
 
 

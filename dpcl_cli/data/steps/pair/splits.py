@@ -47,8 +47,8 @@ def find_splits(pairs: list[Pair], command: Command, export: Export, findings: F
     elif kind in PAPER_SPLITS:
         val_share = DEFAULT_VAL_SHARE if val_share is None else val_share
         findings.notes.append(
-            f"This is not the paper's split: {val_share:.0%} of the frames are held out for validation. For the "
-            f"paper's, put {PAPER_SPLITS[kind]} in {export.root} or name it with --split-file, and prepare again."
+            f"This is not the paper's split: {val_share:.0%} of the images are held out for validation. To use the "
+            f"paper's split, put {PAPER_SPLITS[kind]} in {export.root} or name it with --split-file, and prepare again."
         )
     else:
         _note_unknown_folders(pairs, findings)
@@ -58,7 +58,7 @@ def find_splits(pairs: list[Pair], command: Command, export: Export, findings: F
         findings.notes.append(f"There is only a test split, so it serves as {use}.")
         pairs = [pair._replace(split="val" if val_share is None else None) for pair in pairs]
     if val_share is not None and any(pair.split == "val" for pair in pairs):
-        cause = f"{export.root} has a val split already, from its folders or lists."
+        cause = f"{export.root} has a validation split already, from its folders or lists."
         raise Refusal(cause, "Leave out --val-share", val_share=None)
     return pairs, Splits(val_share, files, search, only_test)
 
@@ -79,19 +79,24 @@ def _split_by_files(pairs: list[Pair], files: Sequence[Path], findings: Findings
                 elif split_of.setdefault(pair, split) != split:
                     raise DpclError(f"{file} puts {entry} in {split}, but it is in {split_of[pair]} too. Keep one.")
         if absent:
-            findings.notes.append(f"{file.name} lists {len(absent)} absent frames, such as '{absent[0][:80]}'.")
+            findings.notes.append(
+                f"{file.name} lists {len(absent)} images that were not found, such as '{absent[0][:80]}'."
+            )
     if not split_of:
-        raise DpclError(f"{files[0]} names no frame of this dataset. Write one a line, as {Path(pairs[0].image).name}.")
+        raise DpclError(
+            f"{files[0]} names no image of this dataset. Write one name on each line, such as "
+            f"{Path(pairs[0].image).name}."
+        )
     rest = unlisted.pop() if len(unlisted) == 1 else None
     if rest and (count := len(pairs) - len(split_of)):
-        findings.notes.append(f"No file lists the {rest} split, so it is the {count} other frames.")
+        findings.notes.append(f"No file lists the {rest} split, so it gets the remaining {count} images.")
     return _drop_unsplit([pair._replace(split=split_of.get(pair, rest)) for pair in pairs], "split list", findings)
 
 
 def _drop_unsplit(pairs: list[Pair], source: str, findings: Findings) -> list[Pair]:
     for pair in pairs:
         if pair.split is None:
-            findings.skip(pair.image, f"it is in no {source}, though other frames are")
+            findings.skip(pair.image, f"it is in no {source}, though other images are")
     return [pair for pair in pairs if pair.split]
 
 
@@ -99,7 +104,7 @@ def _note_unknown_folders(pairs: list[Pair], findings: Findings) -> None:
     """Folders such as train2017 and val2017 are probably meant as splits."""
     if len(folders := sorted({pair.image.rpartition("/")[0] for pair in pairs})) > 1:
         findings.notes.append(
-            f"The frames of {len(folders)} folders, such as {folders[0]} and {folders[-1]}, are pooled. "
+            f"The images of {len(folders)} folders, such as {folders[0]} and {folders[-1]}, are used as one set. "
             "If these are splits, rename them train and val."
         )
 
@@ -136,7 +141,9 @@ class _Catalogue:
             if len(matches) > 1:
                 exact = [pair for pair in matches if self._steps(pair.image)[-len(steps) :] == steps]
                 if len(exact) != 1:
-                    raise DpclError(f"{file}: '{entry}' fits several frames. Write its path, as {matches[0].image}.")
+                    raise DpclError(
+                        f"{file}: '{entry}' matches several images. Write its path, such as {matches[0].image}."
+                    )
                 return exact[0]
             if matches:
                 return matches[0]

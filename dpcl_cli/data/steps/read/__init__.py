@@ -33,7 +33,7 @@ def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: i
     def go_through(
         pairs: list[Pair], work: Callable[[Pair], Result], keep: Callable[[Result], None], title: str, done: int = 0
     ) -> None:
-        """The workers do the `work`, and its results are kept in order. An unusable file costs only its frame."""
+        """The workers do the `work`, and its results are kept in order. An unusable file skips only its own frame."""
 
         def attempt(pair: Pair) -> Result | UnusableFile:
             try:
@@ -72,7 +72,7 @@ def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: i
     scans = Scans.resume(folder, root, pairs, decoding)
     waiting = [pair for pair in pairs if pair not in scans]
     if done := len(pairs) - len(waiting):
-        say(f"Continuing: {done} of the {len(pairs)} frames of {folder.name} were checked before.")
+        say(f"Continuing: {done} of the {len(pairs)} images of {folder.name} were checked before.")
     go_through(waiting, partial(scan_pair, root, decoding), scans.add, f"prepare {folder.name}", done)
     if not (usable := [pair for pair in pairs if pair in scans]):
         raise _nothing_usable(root, decoding, findings)
@@ -82,9 +82,9 @@ def read(export: Export, pairs: list[Pair], snap: bool, folder: Path, workers: i
 
 
 def _nothing_usable(root: Path, decoding: Decoding, findings: Findings) -> DpclError:
-    cause = f"No frame in {root} is usable: {findings.first_skips()}."
+    cause = f"No image in {root} is usable: {findings.first_skips()}."
     if not decoding.lossy and any(skip["reason"].startswith(LOSSY) for skip in findings.skipped):
         return Refusal(cause, "Export the labels as PNG, or snap their values to the nearest class", snap=True)
     if any(re.match(r"it has \d+ band", skip["reason"]) for skip in findings.skipped):
         return DpclError(f"{cause} Choose three of their bands, as in --bands 1,2,3.")
-    return DpclError(f"{cause} Mend or replace the files.")
+    return DpclError(f"{cause} Fix or replace the files.")

@@ -40,7 +40,7 @@ _MEANINGS = {
 def with_exif(
     export: Export, pairs: list[Pair], pixels_of: Callable[[Pair], np.ndarray], workers: int, findings: Findings
 ) -> list[Pair]:
-    """The pairs, each with the way in which its label lies. One tool treats all alike, so a few speak for all."""
+    """The pairs, each with the way in which its label lies. A tool treats all photos alike, so a sample decides."""
     with closing(prefetch(lambda pair: header_orientation(export.root / pair.image), pairs, workers)) as found:
         rotated = {pair: orientation for pair, orientation in zip(pairs, found, strict=True) if orientation != 1}
 
@@ -60,8 +60,8 @@ def with_exif(
             for pair, own in zip(rotated, fits_of([*rotated]), strict=True):
                 ways[pair] = WAYS[own.argmax() if own.max() - own[best] > CLEAR_LEAD else best]
             findings.notes.append(
-                f"{lead}, and their labels seem to differ in how they follow it, so each is fitted by itself. "
-                "Check the preview. If one tool made them all, add --exif upright, stretched or stored."
+                f"{lead}, and their labels seem to follow it in different ways, so each is aligned separately. "
+                "Check the preview. If one tool made all the labels, add --exif upright, stretched or stored."
             )
         elif not is_sure:
             findings.notes.append(

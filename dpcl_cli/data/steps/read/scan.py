@@ -88,7 +88,9 @@ def scan_pair(root: Path, decoding: Decoding, pair: Pair) -> Scan:
     rows = moments(label.pixels)
     values, places = np.unique(rows[:, 0], return_inverse=True)
     if len(values) > MAX_LABEL_COLORS:
-        raise UnusableFile(root / pair.label, f"it has {len(values):,} colours, as a photo has and a label has not")
+        raise UnusableFile(
+            root / pair.label, f"it has {len(values):,} colours, so it looks like a photo and not a mask"
+        )
     counts = np.bincount(places, rows[:, 2]).astype(np.int64)
     if resized := label.pixels.shape != (height, width):
         rows = moments(resize_label(label.pixels, (height, width)))
@@ -124,12 +126,12 @@ def _is_blank(pixels: np.ndarray) -> bool:
 
 
 def spread(pairs: Sequence[Pair], limit: int) -> list[Pair]:
-    """At most so many, from across the dataset."""
+    """A limited sample, spread evenly over the dataset."""
     return list(pairs[:: math.ceil(len(pairs) / limit) or 1])
 
 
 def is_in_alpha(root: Path, pairs: Sequence[Pair]) -> bool:
-    """Labels are in their alpha channel if a spread of them has one colour throughout, and yet shapes."""
+    """Labels are read from their alpha channel if a sample of them has shapes but only one colour."""
     colors, has_shapes = set(), False
     for path in (root / pair.label for pair in spread(pairs, ALPHA_PEEKS)):
         with suppress(UnusableFile):

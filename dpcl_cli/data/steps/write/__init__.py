@@ -68,11 +68,11 @@ def write(
     if uncorrected := _uncorrected_drafts(export, decision):
         summary["uncorrected"] = uncorrected
         findings.notes.append(
-            f"{len(uncorrected)} of {len(kept)} frames are drafts that nobody corrected: {first_few(uncorrected, 4)}."
+            f"{len(uncorrected)} of {len(kept)} images are drafts that nobody corrected: {first_few(uncorrected, 4)}."
         )
     if previous.get("hash", content_hash) != content_hash:
         findings.notes.append(
-            f"This differs from the {folder.name} prepared before, so what used that one is out of date."
+            f"{folder.name} differs from what was prepared before, so earlier models and scores are out of date."
         )
     preview = draw_preview(root, decision, Palette(description.classes, colors))
     # The summary names its index, and other content has another index. Replacing the summary switches over.
@@ -104,7 +104,7 @@ def _uncorrected_drafts(export: Export, decision: Decision) -> list[str]:
 
 
 def _other_inputs(export: Export, pairing: Pairing, kept: list[Pair], findings: Findings) -> dict[str, Any]:
-    """What is not in the index, yet would give another index if it changed. `prepared/changes.py` watches it."""
+    """Files outside the index whose change would alter it. `prepared/changes.py` watches it."""
     root, description, used = export.root, export.description, {pair.image for pair in kept}
     image_folders = list(dict.fromkeys(part.folder for part in export.images))
     unused = (pair for pair in pairing.pairs if pair.image not in used)
@@ -136,7 +136,7 @@ def _label_counts(export: Export, findings: Findings) -> dict[str, int]:
 
 
 def _departures(export: Export, splits: Splits) -> list[str]:
-    """From the paper's use of a benchmark dataset."""
+    """The ways in which this benchmark dataset differs from the one that the paper used."""
     departures = {
         "a held-out split": splits.val_share is not None,
         "a split from lists": bool(splits.files) and export.kind not in PAPER_SPLITS,
