@@ -37,7 +37,9 @@ def as_typed(value: Any) -> str | None:
     value = plain(value)
     if isinstance(value, list):
         if with_comma := [each for each in value if "," in str(each)]:
-            raise DpclError(f"The name '{with_comma[0]}' has a comma, which separates names. Leave it out.")
+            raise DpclError(
+                f"The name '{with_comma[0]}' has a comma, which dpcl uses to separate names. Remove the comma."
+            )
         return ",".join(map(str, value))
     if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)

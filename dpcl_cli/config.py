@@ -52,13 +52,13 @@ class Section(BaseModel):
 
 class Photometric(Section):
     brightness: Share = 0.2
-    """Brightness is scaled by a factor within this distance of 1."""
+    """Brightness changes by up to this fraction: 0.2 means a factor from 0.8 to 1.2."""
     contrast: Share = 0.2
-    """Contrast, likewise."""
+    """Contrast changes by up to this fraction."""
     saturation: Share = 0.2
-    """Saturation, likewise."""
+    """Saturation changes by up to this fraction."""
     hue: Annotated[float, Field(ge=0, le=0.5)] = 0.1
-    """Hue turns by up to this share of the circle."""
+    """Hue shifts by up to this fraction of the colour circle."""
     noise_variance: Share = 0.005
     """Variance of the Gaussian noise that half of the images get, on a [0, 1] scale."""
 
@@ -67,15 +67,15 @@ class Geometric(Section):
     size: Side = 768
     """Side of the square training crop."""
     height: Side | None = None
-    """The height that a frame has at scale 1. Default: its own."""
+    """Images are resized to this height before the random scaling. Default: they keep their height."""
     scale: Scale = 1
-    """Without a `height`, frames are first resized by this factor."""
+    """If `height` is not set, images are resized by this factor before the random scaling."""
     min_scale: Scale = 0.5
-    """Smallest factor by which a frame is scaled before it is cropped."""
+    """Smallest factor of the random scaling that comes before cropping."""
     max_scale: Scale = 2.0
-    """Largest such factor."""
+    """Largest factor of the random scaling."""
     centred: bool = False
-    """As the release: pad a small frame evenly, and draw a crop around its centroid, then clamp it."""
+    """Crop as the authors' code does: pad small images evenly, and move a crop that overlaps the edge inside."""
     flip: bool = True
     """Mirror half of the crops."""
 
@@ -86,7 +86,7 @@ class Geometric(Section):
         return self
 
     def factor(self, frame_height: int) -> float:
-        """By which a frame is resized, before the random one."""
+        """The factor by which a frame is resized before the random scaling."""
         return self.height / frame_height if self.height else self.scale
 
 
@@ -96,13 +96,13 @@ class Training(Section):
     batch_size: Count
     """Samples per step, over all devices."""
     accumulate: Count = 1
-    """Split each batch into this many passes, to save memory."""
+    """Gradient accumulation: split each batch into this many passes, to save memory."""
     lr: Positive
     """Learning rate."""
     lr_power: Weight
-    """Power of the polynomial decay of the rate; 0 keeps it constant."""
+    """Power of the polynomial decay of the learning rate; 0 keeps it constant."""
     lr_ramp_steps: CountOrZero = 0
-    """First steps, over which the rate rises from 0."""
+    """Warm-up steps, during which the learning rate rises from 0."""
     weight_decay: Weight = 5e-4
     """Weight decay."""
     augment: bool = True
@@ -116,44 +116,44 @@ class Ssdp(Training):
     lr: Positive = 1e-4
     lr_power: Weight = 0
     arch: Literal["paper", "lite"] = "paper"
-    """`paper` redraws the image; `lite` predicts a gain and an offset for each of its pixels."""
+    """The projector (SSDP, self-supervised source domain projection). `paper` redraws images; `lite` recolours them."""
     width: Width = 64
     """Channels of the first convolution."""
     blocks: Annotated[int, Field(ge=0, le=64)] = 9
     """Residual blocks."""
     restyle: bool = True
-    """Give the features the clean image's statistics in training, and the nearest centres' afterwards."""
+    """Give the features the statistics of the clean image in training, and of the nearest style centres later."""
     max_gain: Annotated[float, Field(ge=1)] | None = None
-    """Restyling changes a channel's contrast by at most this factor, so that a nearly empty one is not blown up."""
+    """Restyling changes a channel's contrast by at most this factor, so that noise is not amplified."""
     frame_height: Side = 720
-    """Height to which whole frames are resized, for training and for the style statistics."""
+    """Height to which images are resized, for training and for the style statistics."""
     frame_width: Side = 1280
-    """Width to which they are resized."""
+    """Width to which images are resized, for training and for the style statistics."""
     bicubic: bool = False
-    """Resize them bicubically, as the release does, and not by area."""
+    """Resize images with bicubic interpolation, as the authors' code does, instead of area averaging."""
     geometric: bool = False
-    """Train on scaled, mirrored crops (`ssdp.crop`) in place of whole frames."""
+    """Train on scaled, mirrored crops (`ssdp.crop`) instead of whole images."""
     crop: Geometric = Geometric()
 
 
 class Styles(Section):
     clusters: Count = 10
-    """Number of mean centres and of variance centres (q)."""
+    """Number of style centres (q): the clusters of the source's feature means, and of its feature variances."""
     frames: Count | None = None
-    """Training frames to measure, evenly spread. Default: all."""
+    """Number of training images to cluster, spread evenly over the source. Default: all."""
 
 
 class Contrast(Section):
     warmup_epochs: Weight = 10
-    """Epochs of cross-entropy alone."""
+    """Epochs of warm-up, before the contrastive losses start."""
     warmup_steps: CountOrZero | None = None
-    """The same in steps; takes precedence."""
+    """The warm-up in steps. If set, it replaces `warmup_epochs`."""
     ramp_steps: CountOrZero = 0
-    """Steps after warm-up over which the losses' weights rise from 0."""
+    """Steps after the warm-up during which the weights of the contrastive losses rise from 0."""
     head: bool = False
-    """Apply the losses to a small head's embedding of z, so that they do not bend z itself."""
+    """Apply the contrastive losses to a small embedding head on top of z, instead of z itself."""
     pp_weight: Weight = 5
-    """Weight of the pixel-to-pixel loss (λ); 0 leaves a loss out."""
+    """Weight of the pixel-to-pixel loss (λ). A weight of 0 turns a loss off."""
     pc_weight: Weight = 1
     """Weight of the pixel-to-class loss."""
     ic_weight: Weight = 1
@@ -161,15 +161,15 @@ class Contrast(Section):
     div_weight: Weight = 1
     """Weight of the prototypes' divergence loss."""
     temperature: Temperature = 0.1
-    """Temperature (τ)."""
+    """Temperature of the contrastive losses (τ)."""
     pp_pixels: Annotated[int, Field(ge=1, le=4096)] = 30
-    """Pixels sampled per class and batch (n)."""
+    """Pixels sampled per class and batch for the pixel-to-pixel loss (n)."""
     pp_hard_share: Share = 0.5
-    """Share of those that are misclassified."""
+    """Share of the sampled pixels that are taken from misclassified pixels."""
     pp_metric: Literal["js", "ce"] = "js"
-    """Distance between rows: Jensen-Shannon divergence or cross-entropy."""
+    """The distance in the pixel-to-pixel loss: Jensen-Shannon divergence or cross-entropy."""
     pp_diagonal: bool = True
-    """Count each pixel as its own positive."""
+    """In the pixel-to-pixel loss, count a pixel paired with itself as a positive pair."""
     ic_form: Literal["triplet", "infonce"] = "triplet"
     """Form of the instance-to-class loss."""
     ic_margin: Weight = 0.5
@@ -177,7 +177,7 @@ class Contrast(Section):
     momentum: Share = 0.999
     """Momentum of the prototypes (γ)."""
     fast_steps: CountOrZero = 100
-    """Steps after warm-up during which the momentum is 0.7."""
+    """Steps after warm-up during which the prototypes' momentum is 0.7, so that they settle quickly."""
 
     @property
     def pp_hard_pixels(self) -> int:
@@ -196,21 +196,21 @@ class Seg(Training):
     backbone: str = "resnet50"
     """`resnet50`, `mobilenetv2`, `shufflenetv2`, `facebook/dinov2-small` (or `-base`, `-large`, `-giant`), `timm:…`."""
     weights: str = "imagenet"
-    """The backbone's first weights: `imagenet` (its published ones), `none`, a file, or a downloaded model's folder."""
+    """The backbone's initial weights: `imagenet` (its published weights), `none`, a file, or a model folder."""
     start_from: str = "none"
     """A trained segmenter to fine-tune (`--from`): a version such as `v1`, `RUN:v1` from another run, or `none`."""
     tiles: bool = False
-    """A pixel has the same size in every image, so all are resized by one factor. Crops are also rotated."""
+    """For images with a fixed pixel size, such as aerial tiles: resize all by one factor, and also rotate crops."""
     ssdp: str = "auto"
     """The projector: `auto`, `none`, a version such as `v2`, or `RUN:v2` from another run."""
     projected_crops: bool = True
-    """Train on the projector's output. Otherwise on the augmented crops themselves, and project only in prediction."""
+    """Train on the projector's output. If false, the projector is used only for prediction."""
     decoder: Literal["deeplab", "pyramid", "light"] = "deeplab"
-    """`pyramid` is DeepLab for small crops. `light` is a linear classifier and a small path from the image."""
+    """`pyramid` is DeepLab for small crops. `light` is a linear classifier plus a small branch that reads the image."""
     decoder_width: Width = 256
-    """Channels of the decoder, and in DeepLab of the feature map z."""
+    """Channels of the decoder. In DeepLab, also the channels of z (the feature map that the classifier reads)."""
     detail_width: Annotated[int, Field(ge=0, le=256)] = 0
-    """Channels of a head that refines the output to every pixel, for thin things; 0 leaves it at z's stride."""
+    """Channels of a head that refines the output to full resolution, for thin objects. 0 turns it off."""
     aux_weight: Weight = 0.4
     """Weight of the auxiliary head's cross-entropy."""
     dice_weight: Weight = 0
@@ -218,23 +218,23 @@ class Seg(Training):
     optimizer: Literal["sgd", "adamw"] = "sgd"
     """SGD with momentum 0.9, or AdamW."""
     head_lr_factor: Positive = 1
-    """The head learns this many times faster than the backbone."""
+    """The head's learning rate is this many times the backbone's."""
     frozen_stages: CountOrZero = 0
-    """Leading stages of the backbone (blocks, for a transformer) that keep their weights and statistics."""
+    """Freeze this many of the backbone's first stages (blocks, for a transformer)."""
     adapter_rank: Annotated[int, Field(ge=0, le=256)] = 0
-    """Freeze the other stages too, and train low-rank adapters of this rank on them; 0 trains their weights."""
+    """Train low-rank adapters of this rank on the remaining stages. 0 trains the stages' own weights."""
     cached_views: Annotated[int, Field(ge=0, le=100_000)] = 0
-    """Crop from this many augmented frames, which pass a transformer's frozen blocks only once; 0 caches nothing."""
+    """Cache a frozen transformer's features for this many augmented images, and train on those. 0 turns it off."""
     reduce_frames: bool = False
-    """Shrink large frames once, as far as `seg.crop` allows, and crop from those copies, which is much faster."""
+    """Cache smaller copies of large images and crop from the copies, which is much faster."""
     frozen_statistics: bool = False
     """The whole backbone keeps its pretrained batch-norm statistics."""
     class_uniform_share: Share = 0.5
     """Share of each epoch's crops that are drawn evenly over the classes."""
     whole_tiles: bool = False
-    """Take the classes' centroids only from whole 1024-pixel tiles, as the release does, if the source has any."""
+    """Take class centroids only from whole 1024-pixel tiles (if there are any), as the authors' code does."""
     class_balance: Share = 0
-    """Cross-entropy weighs each class by its pixel count to the power of minus this."""
+    """Cross-entropy weights each class by 1 / (pixel count)^class_balance. 0 weights all classes equally."""
     crop: Geometric = Geometric()
     contrast: Contrast = Contrast()
 
@@ -270,15 +270,15 @@ class Tta(Section):
     steps: Annotated[int, Field(ge=1, le=1000)] = 1
     """Gradient steps per image."""
     step_size: Positive | None = None
-    """Size of the paper's plain step. Default: 15 for `c`, 1 for `e` and `c+e`."""
+    """Size of each gradient step, as in the paper. Default: 15 for `c`, 1 for `e` and `c+e`."""
     grey_levels: Positive | None = None
-    """In place of that, scale each step to this root mean square, in 8-bit grey levels."""
+    """Instead of `step_size`, change the projection by this many 8-bit grey levels per step (root mean square)."""
     tent_lr: Positive = 1e-3
     """Step size of `tent`."""
     pixels: Annotated[int, Field(ge=1, le=4096)] = 1000
     """Pixels sampled per class."""
     min_pixels: Count | None = None
-    """Classes with fewer are left out of the pixel-to-pixel loss. Default: 6 for `c`, 11 for `c+e`."""
+    """Classes with fewer pixels are left out of the pixel-to-pixel loss. Default: 6 for `c`, 11 for `c+e`."""
     temperature: Temperature = 1
     """Temperature of the pixel-to-pixel loss in adaptation."""
 
@@ -287,11 +287,11 @@ class Predict(Section):
     height: Side | None = None
     """Resize images to this height for the network. Default: their dataset's `eval_height`, if any."""
     aspect_ratio: Annotated[float, Field(ge=0.001, le=1000)] | None = None
-    """`height` is for images of this width over height, and others get the same area. Default: it is for all."""
+    """If set, every image is resized to the area of an image with `height` and this ratio of width to height."""
     tiles: bool = False
     """Predict as if the model had been trained with `seg.tiles`."""
     scale: Annotated[float, Field(ge=0.01, le=512)] | None = None
-    """Resize every image by this factor, and not to a height. Default: with tiles, the factor used in training."""
+    """Resize every image by this factor instead of to a height. Default: with tiles, the factor used in training."""
     bands: tuple[int, ...] | None = None
     """The three bands to read, counted from 1. Default: those that the model was trained on."""
     edge_aware: bool = False
@@ -299,11 +299,11 @@ class Predict(Section):
     flip: bool = False
     """Average with the prediction for the mirrored image."""
     original_share: Share = 0
-    """Share of the prediction that is made from the original image, and not from its projection."""
+    """Weight of the original image in the prediction. The projected image gets the remaining weight."""
     fuse: bool = True
-    """Average the classifier's distribution with the prototypes'."""
+    """Average the class probabilities from the classifier with those from the class prototypes."""
     linear_share: Share = 0.5
-    """With the `light` decoder, the share that comes from its linear classifier and the prototypes."""
+    """With the `light` decoder, the weight of the linear classifier and the prototypes in the prediction."""
     max_pixels: Annotated[int, Field(ge=4096)] = 2048 * 2048
     """Larger images are projected in strips and segmented in overlapping windows of half this area."""
 
@@ -315,13 +315,13 @@ class Predict(Section):
 
 class Evaluate(Section):
     targets: tuple[str, ...] = ()
-    """Datasets to score. Default: all but the source, or else the source."""
+    """Datasets to score. Default: every dataset except the source, or the source if there is no other."""
     protocol: Literal["auto", "paper", "full"] = "auto"
-    """`auto` is `paper`, or `full` where predictions are averaged with their mirror images."""
+    """How images are scored. `auto` means `full` if `predict.flip` is on, and `paper` otherwise."""
     bicubic: bool = False
-    """Under `paper`, resize Mapillary's frames bicubically, as the release does, and not by area."""
+    """With the `paper` protocol, resize Mapillary's images with bicubic interpolation, as the authors' code does."""
     limit: Count | None = None
-    """Score only the first frames of each target."""
+    """Score only this many images of each target, starting with the first."""
 
     @field_validator("targets", mode="before")
     @classmethod
@@ -337,17 +337,17 @@ class Runtime(Section):
     workers: Annotated[int, Field(ge=0, le=256)] | None = None
     """Threads that read data, per process. Default: by the number of cores."""
     compile: bool = False
-    """Pass the network in training through `torch.compile`."""
+    """Use `torch.compile` in training."""
     cpu_kernels: bool = True
     """On a CPU, use dpcl's faster kernels in place of some of torch's. The results differ only by rounding."""
     cache_gb: Weight = 4
-    """The most disk space in the run's cache/ for `seg.cached_views`, and again for each source's reduced frames."""
+    """Disk limit in GB for `seg.cached_views`. The same limit applies to each source's `seg.reduce_frames` copies."""
     log_every: Count = 20
     """Steps between writes of `metrics.jsonl`, which holds every step."""
     validate_every: Count = 4000
-    """Steps between sample pictures and, for the segmenter, scores on the source's `val` split."""
+    """Steps between validations. Each saves sample pictures and scores the segmenter on the validation split."""
     validate_frames: CountOrZero = 200
-    """Frames of that split to score, evenly spread."""
+    """Number of validation images to score, spread evenly over the split."""
     checkpoint_every: Count = 2000
     """Steps between checkpoints."""
     checkpoint_minutes: Positive = 10
@@ -358,9 +358,9 @@ class Runtime(Section):
 
 class PerSource(Section):
     shares: tuple[Positive, ...] = ()
-    """Each source's share of the samples, as in `[2, 1]`. Default: by their frames, but at least 1/(sources + 1)."""
+    """Each source's share of the samples, as in `[2, 1]`. Default: by image count, but at least 1/(sources + 1)."""
     scales: tuple[Scale, ...] = ()
-    """A factor on the scale of each source's crops for the segmenter. Default: 1."""
+    """An extra resize factor for each source when training the segmenter. Default: 1."""
     cached_views: tuple[Annotated[int, Field(ge=1, le=100_000)], ...] = ()
     """Each source's number of cached views. Default: its share of `seg.cached_views`."""
 
@@ -372,7 +372,7 @@ class PerSource(Section):
 
 class Settings(Section):
     source: str | None = None
-    """The dataset to train on, or several, as in `a,b`. Default: the first one prepared with a train split."""
+    """The dataset to train on, or several, as in `a,b`. Default: the first one prepared with a training split."""
     val_share: Annotated[float, Field(ge=0, lt=1)] = 0
     """If the source has only one split, validate on this share of it and train on the rest."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0

@@ -75,7 +75,7 @@ def device_fault(error: BaseException, activity: str, memory_cure: str) -> str |
         return f"Out of memory{activity} ({original}). {memory_cure}"
     if "unable to find an engine" in text or "cudnn version" in text or "cudnn_status" in text:
         return (
-            f"cuDNN failed{activity} ({original}). Most often another cuDNN than torch's own was loaded: take it out "
+            f"cuDNN failed{activity} ({original}). Most often a cuDNN other than torch's was loaded: take it out "
             "of LD_LIBRARY_PATH, or unload the cluster's cuda and cudnn modules. "
             f"If `nvidia-smi` shows that memory is short instead: {memory_cure}"
         )

@@ -135,7 +135,9 @@ def settings_from(values: Values) -> Settings:
         for part in sections:
             section = section.setdefault(part, {})
         if isinstance(value, bool) and not isinstance(DEFAULTS.get(key), bool):
-            raise DpclError(f"The setting {key} is not a switch, so it cannot be {str(value).lower()}. Give a value.")
+            raise DpclError(
+                f"The setting {key} is not an on/off setting, so it cannot be {str(value).lower()}. Give a value."
+            )
         section[name] = value
     try:
         return Settings.model_validate(nested)

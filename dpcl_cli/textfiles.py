@@ -40,7 +40,7 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     for number, line in enumerate(text.split("\n"), start=1):
         if _UNDECODED.search(line) and _UNDECODED.search(_QUOTED_OR_COMMENT.sub(r"\1", line)):
             shown = _UNDECODED.sub("?", line).strip()[:60]
-            raise DpclError(f"{path}, line {number}: '{shown}' is in an unknown code page. Save the file as UTF-8.")
+            raise DpclError(f"{path}, line {number}: '{shown}' is in an unknown text encoding. Save the file as UTF-8.")
     return _UNDECODED.sub("?", text)
 
 
@@ -63,7 +63,7 @@ def read_json_file(path: Path, max_bytes: int) -> Any:
     """Another program's JSON, which may be very large, and so is not gone through line by line."""
     text = _decoded(path, max_bytes)
     if not text.isascii() and _UNDECODED.search(text):
-        raise DpclError(f"{path} is in an unknown code page. Save the file as UTF-8.")
+        raise DpclError(f"{path} is in an unknown text encoding. Save the file as UTF-8.")
     try:
         return json.loads(text.lstrip("\ufeff").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:

@@ -38,7 +38,7 @@ def option(name: str, metavar: str, help: str) -> Any:
 
 
 Source = Annotated[
-    str | None, option("--source", "A,B", "One or more datasets to train on. Default: the first with a train split.")
+    str | None, option("--source", "A,B", "One or more datasets to train on. Default: the first with a training split.")
 ]
 Start = Annotated[str | None, option("--from", "VERSION", "Fine-tune this segmenter, as v1 or OTHER_RUN:v1.")]
 Steps = Annotated[int | None, option("--steps", "N", "Optimizer steps.")]
@@ -46,24 +46,31 @@ Backbone = Annotated[
     str | None, option("--backbone", "NAME", "resnet50, mobilenetv2, shufflenetv2, facebook/dinov2-small or timm:NAME.")
 ]
 Weights = Annotated[
-    str | None, option("--weights", "FILE|imagenet|none", "The backbone's first weights. A model's folder does too.")
+    str | None, option("--weights", "FILE|imagenet|none", "The backbone's initial weights: a file or a model folder.")
 ]
 Ssdp = Annotated[str | None, option("--ssdp", "VERSION", "The projector, as v2 or OTHER_RUN:v2. Default: the newest.")]
 SsdpOrNone = Annotated[str | None, option("--ssdp", "VERSION|none", "The projector, as v2 or OTHER_RUN:v2, or none.")]
 Seg = Annotated[str | None, option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2. Default: the newest.")]
 Segs = Annotated[
     str | None,
-    option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2, or an average, as v1+v2. Default: the newest."),
+    option("--seg", "VERSION", "The segmenter, as v2 or OTHER_RUN:v2. v1+v2 averages two. Default: the newest."),
 ]
 Styles = Annotated[str | None, option("--styles", "VERSION", "The style centres. Default: the projector's newest.")]
 Targets = Annotated[str | None, option("--targets", "A,B", "Prepared datasets to score.")]
-Tta = Annotated[str | None, option("--tta", "none|c|e|c+e|tent", "Test-time adaptation.")]
-Protocol = Annotated[str | None, option("--protocol", "paper|full", "How frames are scored.")]
-Limit = Annotated[int | None, option("--limit", "N", "Score only the first N frames of each target.")]
-Minutes = Annotated[float | None, option("--minutes", "N", "With --recipe auto: the time for all training.")]
+Tta = Annotated[
+    str | None,
+    option("--tta", "none|c|e|c+e|tent", "Test-time adaptation: contrastive (c), entropy (e), both, or Tent."),
+]
+Protocol = Annotated[
+    str | None, option("--protocol", "paper|full", "Score as the paper does, or at the masks' full size.")
+]
+Limit = Annotated[int | None, option("--limit", "N", "Score only the first N images of each target.")]
+Minutes = Annotated[float | None, option("--minutes", "N", "With --recipe auto: the total training time.")]
 Tiles = Annotated[
     bool | None,
-    typer.Option("--tiles/--no-tiles", help="A pixel has the same size in every image.", show_default=False),
+    typer.Option(
+        "--tiles/--no-tiles", help="The images have a fixed pixel size, as aerial tiles do.", show_default=False
+    ),
 ]
 AsTiles = Annotated[bool, typer.Option("--tiles", help="Resize every image by the factor used in training.")]
 Bands = Annotated[str | None, option("--bands", "R,G,B", "The three bands to read, counted from 1.")]
@@ -75,13 +82,20 @@ class Shared:
     run: Annotated[Path, typer.Option("--run", metavar="DIR", envvar="DPCL_RUN", help="The run directory.")] = (
         DEFAULT_RUN
     )
-    recipe: Annotated[str | None, option("--recipe", "NAME|FILE", "Settings, or auto. Default: the run's last.")] = None
-    assignments: Annotated[list[str] | None, option("--set", "KEY=VALUE", "One setting; may be repeated.")] = None
+    recipe: Annotated[
+        str | None,
+        option("--recipe", "NAME|FILE", "A built-in recipe, a YAML file, or auto. Default: the last one used."),
+    ] = None
+    assignments: Annotated[list[str] | None, option("--set", "KEY=VALUE", "Change one setting. Can be repeated.")] = (
+        None
+    )
     seed: Annotated[int | None, option("--seed", "N", "Seed of every random choice.")] = None
     device: Annotated[str | None, option("--device", "auto|cpu|cuda[:N]|mps", "Default: a GPU if one works.")] = None
-    precision: Annotated[str | None, option("--precision", "auto|fp32|bf16|fp16", "Of the networks.")] = None
-    devices: Annotated[int, typer.Option("--devices", metavar="N", min=1, max=64, help="Local processes.")] = 1
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
+    precision: Annotated[str | None, option("--precision", "auto|fp32|bf16|fp16", "Numeric precision.")] = None
+    devices: Annotated[
+        int, typer.Option("--devices", metavar="N", min=1, max=64, help="Number of GPUs or CPU processes.")
+    ] = 1
+    json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False
 
     @property
     def run_option(self) -> list[str]:
@@ -103,7 +117,7 @@ class Shared:
         if is_main_process():
             print(json.dumps(document, indent=2)) if self.json else render(document)
         if failed := document.get("failed"):
-            print(f"Error: {len(failed)} file(s) failed, as listed above; the rest are done.", file=sys.stderr)
+            print(f"Error: {len(failed)} file(s) failed, as listed above. The other files are done.", file=sys.stderr)
             raise typer.Exit(USER_ERROR)
 
 

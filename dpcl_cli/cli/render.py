@@ -10,6 +10,7 @@ from dpcl_cli.system import shell_line
 
 Document = dict[str, Any]
 LISTED_IMAGES = 20
+INPUT_TITLES = {"from": "fine-tuned from"}
 CORRECTING = {
     "labelme": "To correct them, open the folder DIR in LabelMe.",
     "coco": "Correct them in a tool that imports COCO, and unpack its export over DIR.",
@@ -60,7 +61,7 @@ def dataset(summary: Document) -> None:
     for skip in summary["skipped"]:
         print(f"Skipped {skip['file']}: {skip['reason']}")
     for file in summary["resized"]:
-        print(f"Label resized to its image: {file}")
+        print(f"Mask resized to fit its image: {file}")
     for note in summary["notes"]:
         print(note)
     if targets := summary.get("targets"):
@@ -75,7 +76,7 @@ def _figures(result: Document) -> list[str]:
         "steps": "{:,} steps",
         "saved_step": "saved at step {:,}",
         "loss": "loss {:.3f}",
-        "val_miou": "source val mIoU {:.2f}",
+        "val_miou": "validation mIoU {:.2f}",
         "clusters": "{} centres",
         "mean_miou": "mean mIoU {:.2f}",
     }
@@ -83,7 +84,7 @@ def _figures(result: Document) -> list[str]:
     named = [f"{name} {score:.2f}" for name, score in scores.items()]
     if by_source := result.get("val_miou_by_source"):
         del forms["val_miou"]
-        named += [f"{name} val mIoU {score:.2f}" for name, score in by_source.items()]
+        named += [f"{name} validation mIoU {score:.2f}" for name, score in by_source.items()]
     return named + [form.format(result[key]) for key, form in forms.items() if key in result]
 
 
@@ -120,7 +121,7 @@ def evaluation(results: Document) -> None:
     if paper.get("departures"):
         print(f"The paper's figures are for {paper['recipe']}; this run differs in {', '.join(paper['departures'])}.")
     if results["demo"]:
-        print("This is a demo on generated scenes. It shows that the tool works, and is no evidence for the method.")
+        print("This is a demo on generated scenes. It shows that dpcl works, not how good the method is.")
     print(f"Results: {Path(results['path'], 'results.json')} and .csv. Pictures: {Path(results['path'], 'samples')}")
 
 
@@ -166,7 +167,7 @@ def status(state: Document) -> None:
     print(f"Run {state['run']}" + (f", recipe {state['recipe']}" if state["recipe"] else ""))
     if state["datasets"]:
         rows = ([name, data["kind"], _splits(data["splits"]), data["root"]] for name, data in state["datasets"].items())
-        _table(["dataset", "kind", "frames", "folder"], [rows], numbers=False)
+        _table(["dataset", "kind", "images", "folder"], [rows], numbers=False)
     if state["versions"]:
         firsts: dict[str, Document] = {}
         sections = [[_version_row(entry, firsts.setdefault(entry["stage"], entry))] for entry in state["versions"]]
@@ -180,11 +181,13 @@ def _version_row(entry: Document, first: Document) -> list[str]:
     """A stage's first version is compared with the defaults, and the later ones with the first."""
     own, base = entry["settings"], {} if entry is first else first["settings"]
     changes = [f"{key}={_plain(own.get(key, 'default'))}" for key in {**own, **base} if own.get(key) != base.get(key)]
-    heading = "from the defaults:" if entry is first else f"from {first['version']}:"
+    heading = "compared with the defaults:" if entry is first else f"compared with {first['version']}:"
     return [
         f"{entry['stage']}/{entry['version']}",
         entry["state"],
-        "\n".join(f"{name.partition(':')[0]} {value}" for name, value in entry["inputs"].items()),
+        "\n".join(
+            f"{INPUT_TITLES.get(name, name.partition(':')[0])} {value}" for name, value in entry["inputs"].items()
+        ),
         "\n".join([heading, *changes] if changes else []),
         "\n".join(_figures(entry["result"])),
     ]
@@ -204,7 +207,7 @@ def checked(result: Document) -> None:
     rows = ([entry["name"], "ok" if entry["ok"] else "FAILED", entry["detail"]] for entry in result["checks"])
     _table(["check", "", f"with {result['recipe']}"], [rows], numbers=False)
     if result["ok"]:
-        print(f"All is well. Training from the start will take about {duration(result['hours'])}, validation aside.")
+        print(f"All checks passed. A full training will take about {duration(result['hours'])}, plus validation.")
 
 
 def written(result: Document) -> None:
@@ -213,13 +216,13 @@ def written(result: Document) -> None:
 
 def exported(result: Document) -> None:
     written(result)
-    subject = "its float32 form" if "int8" in result else "it"
+    subject = "the float32 model" if "int8" in result else "the export"
     for check in result["checks"]:
         size = f"{check['width']}×{check['height']}"
         print(f"At {size}, {subject} agrees with PyTorch on {check['agreement']:.3%} of pixels.")
     if scores := result.get("int8"):
         print(
-            f"On {scores['frames']} val frames of {scores['dataset']}, mIoU is {scores['miou']:.2f} in int8 and "
-            f"{scores['float_miou']:.2f} in float32: it loses {scores['miou_loss']:.2f}. On this machine a frame takes "
-            f"{scores['seconds']:.3g} s, against {scores['float_seconds']:.3g}."
+            f"On {scores['frames']} validation images of {scores['dataset']}, mIoU is {scores['miou']:.2f} in int8 and "
+            f"{scores['float_miou']:.2f} in float32, a drop of {scores['miou_loss']:.2f}. Here, an image takes "
+            f"{scores['seconds']:.3g} s in int8 and {scores['float_seconds']:.3g} s in float32."
         )

@@ -26,7 +26,7 @@ class RepeatsCommand(TyperCommand):
                 continue
             if name in lists:
                 joined = args[places[name][-1]] = _joined(values)
-                notices.append(f"{name} is given {len(values)} times, which is read as {name} {joined}.")
+                notices.append(f"{name} is given {len(values)} times, so it is read as {name} {joined}.")
             else:
                 notices.append(_overridden(name, [f"'{value}'" for value in values]))
         return super().parse_args(ctx, args)

@@ -19,12 +19,19 @@ class Training(NamedTuple):
 
 
 def trainings_of(segmenter: Version) -> list[Training]:
-    """With those of the segmenters that it was fine-tuned from."""
+    """Includes the trainings of the segmenters that it was fine-tuned from."""
     record = segmenter.record
     if "trained_on" in record:
         return [Training(**each) for each in record["trained_on"]]
     source = record["inputs"].get("source")
     return [Training(source["dataset"], record.get("held_out"))] if source else []
+
+
+def scorable_datasets(run: Run, trainings: list[Training]) -> list[str]:
+    """The datasets that have validation frames left after these trainings."""
+    divided = {source for source, held_out in trainings if held_out is not None}
+    with_val = [name for name, each in run.datasets().items() if each["splits"].get("val") or name in divided]
+    return [name for name in with_val if Training(name, []) not in trainings]
 
 
 def styles_of(projector: Version) -> list[Version]:

@@ -71,6 +71,6 @@ class Lock:
         try:
             lease.acquire(timeout=wait_seconds)
         except Timeout:
-            say(f"{self.lease_file} is taken. Watching it for {LEASE_SECONDS} seconds, to see if its holder is alive.")
+            say(f"{self.lease_file} is locked. Waiting {LEASE_SECONDS} seconds to see if its owner is still running.")
             lease.acquire(timeout=1.2 * LEASE_SECONDS, poll_interval=LEASE_SECONDS / 30)
         return lease

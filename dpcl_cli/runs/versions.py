@@ -86,7 +86,7 @@ class Version:
         equals.sort(key=lambda version: version.name != reference["version"])
         if not equals:
             original = self.run.path / stage / reference["version"]
-            raise DpclError(f"{self} was made from {original}, which is now missing or another. Restore it.")
+            raise DpclError(f"{self} was made from {original}, which is now missing or has changed. Restore it.")
         return next((version for version in equals[:-1] if version.is_whole), equals[-1])
 
     @property
@@ -132,10 +132,10 @@ def named_version(run: Run, stage: str, name: str) -> Version:
     for version in all_versions(run, stage):
         if name.strip().lower() in (version.name, str(version.number), str(version)):
             if not version.finished:
-                raise DpclError(f"{version.path} is {version.record['state']}. `dpcl status` says how to go on.")
+                raise DpclError(f"{version.path} is {version.record['state']}. `dpcl status` shows the next command.")
             return version
     known = ", ".join(version.name for version in finished_versions(run, stage))
-    cure = f"Choose from: {known}." if known else "It has no finished one: see `dpcl status`."
+    cure = f"Choose from: {known}." if known else "None has finished yet: see `dpcl status`."
     raise DpclError(f"The run {run.path} has no {stage} version '{name}'. {cure}")
 
 

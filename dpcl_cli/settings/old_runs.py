@@ -16,7 +16,7 @@ def as_begun(recipe: Recipe, run: Run) -> Recipe:
     earlier = [each["recipe"] for each in trained_here if BASE in each["recipe"]["builtins"]]
     if BASE not in recipe.builtins or not earlier or "ssdp.bicubic" in earlier[0]["values"]:
         return recipe
-    say_once("This run keeps the paper's recipes as it began with them. For their current settings, start another.")
+    say_once("This run keeps using an older version of the paper's recipes. For the current version, start a new run.")
     stated = {key for each in earlier if each["name"] == recipe.name for key in each["values"]}
     kept = {key: value for key, value in recipe.values.items() if key in stated}
     return replace(recipe, values=without_release_details(recipe).values | kept)

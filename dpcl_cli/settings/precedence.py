@@ -153,7 +153,7 @@ def for_model(context: Context, segmenter: Version) -> Context:
 
 
 def _as_trained(plan: Recipe, segmenter: Version) -> Recipe:
-    """The plan as its file is now. A copied setting follows the segmenter's training, until the user sets it apart."""
+    """The plan as its file is now. A copied setting follows the segmenter's training, unless the user changes it."""
     is_borrowed = "original" in segmenter.record["inputs"]  # so a plan of that name here is another
     record = None if is_borrowed else plan_records(segmenter.run).get(plan.name)
     if record:

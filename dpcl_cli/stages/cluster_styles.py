@@ -101,7 +101,7 @@ def _cluster(context: Context, source: Dataset, styles: np.ndarray) -> list[Clus
     means, variances = styles
     count = min(context.settings.styles.clusters, len(means))
     if count < context.settings.styles.clusters:
-        say(f"{source.name} has only {count} training frames, so there are {count} centres.")
+        say(f"{source.name} has only {count} training images, so there are {count} centres.")
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # equal frames give equal centres
         by_mean, by_variance = (
             KMeans(count, n_init=10, random_state=context.settings.seed).fit(rows.astype(np.float64))
@@ -143,7 +143,7 @@ def ensure_styles(context: Context, projector: Version | None, sources: Sources 
     if version := newest_suitable(context, candidates):
         return version
     if not context.is_exact:
-        say(f"{projector} has no such style centres yet, so running cluster-styles first.")
+        say(f"{projector} has no style centres for these settings yet, so running cluster-styles first.")
     return cluster_styles(context, projector)
 
 

@@ -90,7 +90,9 @@ def _read_centres(mean_file: Path | None, variance_file: Path | None) -> Style |
     def read(file: Path) -> Tensor:
         rows = read_foreign(file)
         if not isinstance(rows, Tensor) or rows.shape[1:].numel() != STYLE_CHANNELS or not rows.isfinite().all():
-            raise DpclError(f"{file} is not one finite q×{STYLE_CHANNELS} tensor. Pass the authors' file of centres.")
+            raise DpclError(
+                f"{file} is not a q×{STYLE_CHANNELS} tensor of finite values. Pass the authors' file of centres."
+            )
         return rows.detach().flatten(1).float()
 
     centres = Style(read(mean_file), read(variance_file))

@@ -39,7 +39,7 @@ def choose_ensemble(
     if len(names) < 2:
         return TrainedEnsemble([choose_model(context, seg and names[0], styles, train)])
     if styles is not None:
-        raise DpclError("--styles goes with one segmenter. In an average each takes its own centres, so leave it out.")
+        raise DpclError("--styles works with only one segmenter. Leave it out when you average several.")
     return averaged([choose_model(context, name) for name in names])
 
 

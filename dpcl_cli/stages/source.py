@@ -38,16 +38,16 @@ def open_sources(context: Context, with_val: bool = False) -> Sources:
 
 def _names(context: Context) -> list[str]:
     if context.recipe == BLANK_PLAN:
-        raise DpclError("The run has no plan yet. Make one and train by it with `dpcl run --recipe auto`.")
+        raise DpclError("The run has no plan yet. Create a plan and train with `dpcl run --recipe auto`.")
     if names := source_names(context.run, context.settings):
         return names
     cure = (
-        "Let `dpcl run --recipe auto` hold out a share of the first, or add one with "
+        "Let `dpcl run --recipe auto` split the first dataset, or add a dataset with "
         "`dpcl prepare KIND PATH --val-share 0.1`."
         if context.run.datasets()
         else "Add one with `dpcl prepare KIND PATH`, or try `dpcl run --recipe demo`."
     )
-    raise DpclError(f"The run {context.run.path} has no dataset with a train split. {cure}")
+    raise DpclError(f"The run {context.run.path} has no dataset with a training split. {cure}")
 
 
 def _opened(context: Context, name: str, with_val: bool, start: Version | None, is_plain: bool) -> Dataset:
@@ -91,7 +91,7 @@ def describe_sources(sources: Sources) -> None:
     if new := sources.classes[len(known) :]:
         say(f"New classes: {', '.join(new)}.")
     for dataset, share in zip(sources.datasets, sources.shares, strict=True):
-        line = f"{dataset.name} gives {share:.0%} of the samples, from {len(dataset.training_frames()):,} frames"
+        line = f"{dataset.name} gives {share:.0%} of the samples, from {len(dataset.training_frames()):,} images"
         line += "." if dataset.splits.get("val") else ", with none held out for validation."
         if unlisted := ", ".join(sources.classes[index] for index in sources.unlisted(dataset)):
             line += f" It does not label {unlisted}"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dpcl_cli.runs.lineage import styles_of
+from dpcl_cli.runs.lineage import scorable_datasets, styles_of, trainings_of
 from dpcl_cli.runs.plan_records import first_source, remembers_auto
 from dpcl_cli.runs.run import Run
 from dpcl_cli.runs.versions import CHECKPOINTS, STAGES, Version, all_versions, finished_versions
@@ -65,7 +65,7 @@ def _next_arguments(run: Run) -> list[str]:
         scored = any(result.input_hash("seg") == segmenters[-1].hash for result in finished_versions(run, "eval"))
         if scored:
             return ["report"]
-        return ["evaluate"] if run.datasets() else ["predict", "IMAGE"]
+        return ["evaluate"] if scorable_datasets(run, trainings_of(segmenters[-1])) else ["predict", "IMAGE"]
     if wants_a_plan(run):
         return ["run", "--recipe", "auto", "--minutes", "10"]
     if remembers_auto(run):

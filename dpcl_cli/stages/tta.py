@@ -28,7 +28,7 @@ MODES = ("c", "e", "c+e", "tent")
 def parse_modes(text: str | None) -> list[str]:
     modes = list(dict.fromkeys(mode.strip().lower() for mode in text.split(","))) if text else []
     if unknown := [mode for mode in modes if mode not in (*MODES, "none")]:
-        raise DpclError(f"'{unknown[0]}' is no adaptation mode. Choose from: {', '.join(MODES)}.")
+        raise DpclError(f"'{unknown[0]}' is not an adaptation mode. Choose from: {', '.join(MODES)}.")
     return modes
 
 

@@ -82,7 +82,7 @@ def test_a_fault_in_training(prepared, resumes_from, fault, message):
 
 def test_weights_that_are_not_finite_are_never_saved(prepared, resumes_from):
     with after_step(6, lambda trainer, _: next(trainer.network.parameters()).data.fill_(torch.inf)):
-        assert "weight is not finite at step 6. The state at step 4 is saved" in prepared.refuses(*TRAIN)
+        assert "weight is not finite at step 6. The checkpoint of step 4 is saved" in prepared.refuses(*TRAIN)
     resumes_from(4)
 
 

@@ -79,6 +79,8 @@ def test_the_budget_holds_when_the_pace_differs_from_the_trial_and_across_a_stop
         assert farm.invoke("train-seg", *AUTO, "--minutes", 1).exit_code == 143
     steps = farm("train-seg")["steps"]
     assert "Resuming from step 13" in farm.said
+    minutes_left = float(farm.said.split("Training seg/v1 for another ")[1].split()[0])
+    assert minutes_left == pytest.approx(1 - 15 * seconds / 60, abs=0.12)
     assert ticking.now == pytest.approx(60, rel=0.15) and steps + 2 == round(ticking.now / seconds)
 
 
@@ -132,7 +134,7 @@ def test_each_model_is_predicted_at_its_own_height_unless_its_plan_says_otherwis
 
 def test_without_minutes_the_length_is_chosen_and_said(farm):
     with after_step(1, lambda *_: signal.raise_signal(signal.SIGTERM)):
-        assert "Taking 9 minutes" in farm.invoke("run", *AUTO).stderr  # 500 steps of a second
+        assert "Planning for 9 minutes" in farm.invoke("run", *AUTO).stderr  # 500 steps of a second
 
 
 def test_a_gpu_gets_the_batch_that_fits(farm, monkeypatch):
@@ -184,7 +186,7 @@ def test_a_hopeless_training_says_so_once(prepared, ticking):
     prepared("train-seg", "--recipe", TINY, "--ssdp", "none", "--set", "seg.crop.size=128")
     assert (
         prepared.said.count("will take 33.3 hours") == 1
-        and "far larger than the frames of town (80×48)" in prepared.said
+        and "far larger than the images of town (80×48)" in prepared.said
     )
     ticking.seconds = 20_000
     prepared("train-seg")

@@ -62,7 +62,7 @@ def test_a_finished_projector_is_not_counted(trained):
 
 def test_it_runs_before_any_dataset_is_prepared(dpcl):
     result = dpcl.invoke("check", "--recipe", TINY, "--set", "seg.ssdp=none")
-    assert result.exit_code == 0 and "generated frames stand in" in result.stdout
+    assert result.exit_code == 0 and "generated images are used" in result.stdout
     assert not (dpcl.run / "data").exists()
 
 

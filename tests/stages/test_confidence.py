@@ -84,7 +84,7 @@ def test_the_report_shows_the_frames_that_predict_is_least_sure_of(trained, trai
     samples = [each for each in trained("evaluate")["targets"]["city"]["samples"] if each["least_sure"]]
     assert sorted((each["confidence"], Path(each["image"]).name) for each in samples) == expected
     page = Path(trained("report")["path"]).read_text(encoding="utf-8")
-    assert page.count("among the least sure") == 3 and f"confidence {expected[0][0]:.3f}" in page
+    assert page.count("among the least confident") == 3 and f"confidence {expected[0][0]:.3f}" in page
     assert "missing or damaged" not in page
 
 

@@ -161,7 +161,9 @@ def test_no_frame_that_a_member_trained_on_is_scored(pair):
     hold_out("v1", [train[1], train[2]])
     assert scored() == {train[1]}
     hold_out("v1", [train[2]])
-    assert "Every frame of town was trained on" in pair.refuses("evaluate", "--seg", "v1+v2", "--targets", "town")
+    assert "Every image of town was used for training" in pair.refuses(
+        "evaluate", "--seg", "v1+v2", "--targets", "town"
+    )
 
 
 def test_a_member_may_come_from_a_run_with_a_plus_in_its_path(pair):
@@ -179,9 +181,9 @@ def test_what_cannot_be_averaged_is_refused(pair):
         assert "A version is missing" in pair.refuses("evaluate", "--seg", seg)
     assert "seg/v1 is given twice" in pair.refuses("evaluate", "--seg", "v1+v2+1")
     assert "no seg version 'v3'" in pair.refuses("evaluate", "--seg", "v1+v3")
-    assert "--styles goes with one" in pair.refuses("evaluate", "--seg", "v1+v2", "--styles", "v1")
+    assert "--styles works with only one" in pair.refuses("evaluate", "--seg", "v1+v2", "--styles", "v1")
     assert "takes one segmenter" in pair.refuses("export", "--seg", "v1+v2")
     edit(pair.run, "v2", lambda record: record["result"].update(depth="stretch"))
-    assert "beyond 8 bits differently" in pair.refuses("evaluate", "--seg", "v1+v2")
+    assert "16-bit and floating-point images differently" in pair.refuses("evaluate", "--seg", "v1+v2")
     edit(pair.run, "v2", lambda record: record["result"]["classes"].append("polyp"))
     assert "only one of them knows polyp" in pair.refuses("evaluate", "--seg", "v1+v2")

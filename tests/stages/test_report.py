@@ -83,8 +83,8 @@ def test_the_page_agrees_with_the_run(trained, tmp_path):
     assert all(", ".join(examples) in text for examples in styles["examples"])
     assert len(pictures(page, "jpeg")) == 2 * len(city["samples"]) + np.count_nonzero(styles["sizes"])
     assert text.count("Loss by step") == 2
-    assert "mIoU on the source's val split" in text
-    assert "no evidence" not in text
+    assert "Validation mIoU on the source" in text
+    assert "how good the method is" not in text
 
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page))
     assert not re.search(r"<script|<link|url\(|@import", page)
@@ -128,13 +128,13 @@ def test_the_papers_figures_are_labelled(run):
     add_evaluation(run, add(run, "seg"), paper={**figures, "recipe": "gtav-resnet50", "departures": ["seg.steps"]})
     text = text_of(page_of(run))
     assert "road 30.00 the paper's: 77.10 car 31.00 the paper's: 82.40 mIoU 40.00 the paper's: 44.87" in text
-    assert "departs from that recipe in seg.steps" in text
+    assert "differs from that recipe in seg.steps" in text
 
 
 def test_a_model_trained_on_the_demo_is_a_demo_on_any_target(run):
     add_evaluation(run, add(run, "seg", inputs={"source": {"dataset": "demo", "kind": "demo", "hash": ""}}))
     text = text_of(page_of(run))
-    assert "no evidence for the method" in text
+    assert "not how good the method is" in text
     assert "eval/v1 evaluation demo" in text
 
 
@@ -161,7 +161,7 @@ def test_unfinished_damaged_and_imported_versions(run):
     assert "seg.lr unknown 0.5 unknown" in text
     assert "eval/v2 evaluation damaged" in text
     assert "The newest evaluation, eval/v1" in text
-    for phrase in ("Loss by step", "no training log", "no example frames", "picture is missing", "imported theirs.pth"):
+    for phrase in ("Loss by step", "no training log", "no example images", "picture is missing", "imported theirs.pth"):
         assert phrase in text
 
 

@@ -143,7 +143,7 @@ def test_every_stage_takes_several_sources_and_each_gets_its_own_centres(farm):
     together, alone = (load_file(path)["mean"] for path in (farm.run / "styles/v2/centres.safetensors", own["centres"]))
     torch.testing.assert_close(together[:2], alone)
     assert farm("train-ssdp", "--source", "farm, drafts", "--set", "val_share=0.1")["version"] == "v2"
-    assert "was trained on" in farm.refuses("evaluate", "--targets", "drafts")
+    assert "was used for training" in farm.refuses("evaluate", "--targets", "drafts")
     assert "has 1 value(s)" in farm.refuses("train-seg", "--source", "farm,drafts", "--set", "per_source.shares=1")
     assert "no dataset 'draft'" in farm.refuses("train-seg", "--source", "farm,draft")
 
@@ -219,6 +219,8 @@ def test_a_start_from_another_run_brings_its_network_and_its_centres_travel_on(f
     tuned = other("train-seg", "--source", "drafts", "--from", f"{farm.run}:v1", "--steps", 1)
     assert record(other, f"seg/{tuned['version']}")["settings"]["seg.backbone"] == "shufflenetv2"
     assert "none is left to score" in other.refuses("evaluate")
+    assert other("status")["next"] == "dpcl predict IMAGE"
+    assert "fine-tuned from" in other.invoke("status").stdout
     shutil.rmtree(farm.run)
     shutil.rmtree(other.run / "seg/v1")
     Run(third.run).create()

@@ -192,7 +192,7 @@ def test_auto_takes_georeferenced_frames_for_tiles_unless_told_otherwise(dpcl, t
     plan = yaml.safe_load((dpcl.run / "auto.yaml").read_text())
     assert "--no-tiles" in dpcl.said and plan["seg"]["tiles"] and "height" not in plan["predict"]
     dpcl("train-seg", "--no-tiles")
-    assert "Planning anew" in dpcl.said
+    assert "Planning again" in dpcl.said
 
     # The second model is made to look like an earlier release's, which did not record its source's size.
     record = json.loads((path := dpcl.run / "seg/v2/stage.json").read_text())

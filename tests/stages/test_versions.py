@@ -128,7 +128,7 @@ def test_status_leads_through_the_pipeline(prepared):
         prepared(*commands[-1].split()[1:])
     assert commands == ["dpcl train-ssdp", "dpcl cluster-styles", "dpcl train-seg", "dpcl evaluate"]
     prepared("train-seg", "--steps", 2)
-    assert "seg.steps=2" in prepared.invoke("status").stdout.split("from v1:")[1]
+    assert "seg.steps=2" in prepared.invoke("status").stdout.split("compared with v1:")[1]
 
 
 def test_run_skips_what_is_done(trained):

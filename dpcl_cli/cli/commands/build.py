@@ -25,27 +25,40 @@ KINDS = (
 def prepare(
     shared: Shared,
     kind: Annotated[str, typer.Argument(metavar="KIND", help=KINDS)],
-    path: Annotated[Path | None, typer.Argument(metavar="PATH", help="The unpacked folder, or its parent.")] = None,
+    path: Annotated[Path | None, typer.Argument(metavar="PATH", help="The dataset's folder, or its parent.")] = None,
     name: Annotated[
-        str | None, option("--as", "NAME", "Its name in the run. Default: the kind, or the folder's.")
+        str | None, option("--as", "NAME", "The dataset's name in the run. Default: KIND, or the folder's name.")
     ] = None,
-    images: Annotated[str | None, option("--images", "PATTERN", "Within PATH: a folder, or such as '*/rgb'.")] = None,
-    labels: Annotated[str | None, option("--labels", "PATTERN", "Likewise, such as masks or '*_mask.png'.")] = None,
-    classes: Annotated[str | None, option("--classes", "A,B", "Names, in the rising order of their values.")] = None,
+    images: Annotated[
+        str | None, option("--images", "PATTERN", "The images within PATH: a folder, or a pattern such as '*/rgb'.")
+    ] = None,
+    labels: Annotated[
+        str | None, option("--labels", "PATTERN", "The masks within PATH: a folder, or a pattern such as '*_mask.png'.")
+    ] = None,
+    classes: Annotated[
+        str | None, option("--classes", "A,B", "Class names, from the lowest mask value to the highest.")
+    ] = None,
     encoding: Annotated[
-        str | None, option("--encoding", "NAME|MAP", "Such as train-ids, or '{1: soil, 2: crop}'. Default: detect.")
+        str | None,
+        option("--encoding", "NAME|MAP", "What mask values mean: train-ids, '{1: soil}', etc. Default: detect."),
     ] = None,
     rename: Annotated[
         str | None, option("--rename", "OLD=NEW,...", "Rename or merge classes. OLD=ignore leaves one out.")
     ] = None,
-    skip_empty: Annotated[bool, typer.Option("--skip-empty", help="Leave out frames that are all background.")] = False,
+    skip_empty: Annotated[bool, typer.Option("--skip-empty", help="Leave out images that are all background.")] = False,
     exif: Annotated[
-        str | None, option("--exif", "HOW", "Labels of rotated photos: upright, stretched or stored. Default: detect.")
+        str | None,
+        option("--exif", "HOW", "How masks fit rotated photos: upright, stretched or stored. Default: detect."),
     ] = None,
-    snap: Annotated[bool, typer.Option("--snap", help="Give stray label values the nearest class.")] = False,
+    snap: Annotated[bool, typer.Option("--snap", help="Assign unknown mask values to the nearest class.")] = False,
     bands: options.Bands = None,
-    split_files: Annotated[list[Path] | None, option("--split-file", "FILE", "split.mat, or a list of names.")] = None,
-    val_share: Annotated[float | None, option("--val-share", "SHARE", "Hold this out where there is no split.")] = None,
+    split_files: Annotated[
+        list[Path] | None, option("--split-file", "FILE", "A split: GTAV's split.mat, or a list of image names.")
+    ] = None,
+    val_share: Annotated[
+        float | None,
+        option("--val-share", "SHARE", "Share of the images to use for validation, if the dataset has no split."),
+    ] = None,
 ) -> None:
     """Find, check and index a dataset."""
     summary = calls.prepare(
@@ -71,7 +84,7 @@ def prepare(
 
 @command("train-ssdp", DISTRIBUTED, "--source gtav --steps 120000")
 def train_ssdp(shared: Shared, source: options.Source = None, steps: options.Steps = None) -> None:
-    """Train the projector, which maps any image to the source's style."""
+    """Train the projector (SSDP, self-supervised source domain projection), which gives images the source's style."""
     context = shared.context({"source": source, "ssdp.steps": steps})
     from dpcl_cli.stages.train_ssdp import train_ssdp
 
@@ -82,10 +95,10 @@ def train_ssdp(shared: Shared, source: options.Source = None, steps: options.Ste
 def cluster_styles(
     shared: Shared,
     ssdp: options.Ssdp = None,
-    clusters: Annotated[int | None, option("--clusters", "N", "Number of centres.")] = None,
+    clusters: Annotated[int | None, option("--clusters", "N", "Number of style centres.")] = None,
     source: options.Source = None,
 ) -> None:
-    """Compute the source's style centres."""
+    """Cluster the styles of the source dataset, to give the projector its style centres."""
     context = shared.context({"source": source, "seg.ssdp": ssdp, "styles.clusters": clusters})
     from dpcl_cli.stages.cluster_styles import cluster_styles
     from dpcl_cli.stages.train_ssdp import ensure_projector
@@ -107,7 +120,7 @@ def train_seg(
     start_from: options.Start = None,
     tiles: options.Tiles = None,
 ) -> None:
-    """Train the segmenter, after any earlier stage that the run lacks."""
+    """Train the segmenter. Missing earlier stages are run first."""
     segmenter = calls.train_seg(
         shared.context,
         backbone=backbone,
@@ -125,12 +138,14 @@ def train_seg(
 @command("import", COMPUTING, "projector.pth --mean-centres mean.pth --variance-centres var.pth")
 def import_(
     shared: Shared,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Their projector, or a full checkpoint.")],
-    mean_centres: Annotated[Path | None, option("--mean-centres", "FILE", "Their mean centres.")] = None,
-    variance_centres: Annotated[Path | None, option("--variance-centres", "FILE", "Their variance centres.")] = None,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The authors' projector or full checkpoint.")],
+    mean_centres: Annotated[Path | None, option("--mean-centres", "FILE", "The authors' file of mean centres.")] = None,
+    variance_centres: Annotated[
+        Path | None, option("--variance-centres", "FILE", "The authors' file of variance centres.")
+    ] = None,
     out: Annotated[Path | None, option("--out", "DIR", "The run to import into; the same as --run.")] = None,
 ) -> None:
-    """Bring the authors' checkpoints into the run. No code from them is run."""
+    """Import checkpoints of the DPCL authors' code. No code in the files is executed."""
     if out and shared.run_option and out != shared.run:
         say(f"Warning: --out and --run both name the run. Using '{out}' and ignoring '{shared.run}'.")
     context = replace(shared, run=out or shared.run).context()

@@ -25,14 +25,14 @@ def status(shared: Shared) -> None:
 def check(
     shared: Shared, source: options.Source = None, backbone: options.Backbone = None, weights: options.Weights = None
 ) -> None:
-    """Try the device, data and weights before a long training, and estimate its hours."""
+    """Test the device, data and weights, and estimate how long training will take."""
     context = shared.context({"source": source, "seg.backbone": backbone, "seg.weights": weights})
     from dpcl_cli.stages.auto import planned
     from dpcl_cli.stages.check import check
 
     shared.show(result := check(planned(context, save=False)), render.checked)
     if failed := [entry["name"] for entry in result["checks"] if not entry["ok"]]:
-        say(f"Error: These checks failed, each with its cure above: {', '.join(failed)}.")
+        say(f"Error: These checks failed: {', '.join(failed)}. The table above says how to fix them.")
         raise typer.Exit(USER_ERROR)
 
 
@@ -66,13 +66,17 @@ def export(
     styles: options.Styles = None,
     size: Annotated[str | None, option("--size", "HxW", "Fix the input's height and width. Default: any.")] = None,
     half: Annotated[bool, typer.Option("--half", help="Run the networks in float16, for GPUs.")] = False,
-    int8: Annotated[bool, typer.Option("--int8", help="Run them in int8, calibrated on the source.")] = False,
-    max_loss: Annotated[float, typer.Option("--max-loss", metavar="MIOU", help="What --int8 may cost.")] = 2.0,
+    int8: Annotated[
+        bool, typer.Option("--int8", help="Quantise the networks to int8, calibrated on the source.")
+    ] = False,
+    max_loss: Annotated[
+        float, typer.Option("--max-loss", metavar="MIOU", help="The largest drop in mIoU that --int8 may cause.")
+    ] = 2.0,
     tiles: options.AsTiles = False,
 ) -> None:
     """Write the whole model as one ONNX file, and check it against PyTorch."""
     if half and int8:
-        raise DpclError("A file has one precision. Give either --half or --int8.")
+        raise DpclError("You cannot combine two precisions. Give either --half or --int8.")
     if shared.precision in ("fp16", "bf16") and not half:
         say("--precision has no effect on an export. For float16, add --half.")
     context = shared.context({"runtime.device": "cpu", "runtime.precision": "fp32", "predict.tiles": tiles or None})

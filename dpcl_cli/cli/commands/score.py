@@ -37,7 +37,7 @@ def run(
     start_from: options.Start = None,
     tiles: options.Tiles = None,
 ) -> None:
-    """Run every stage of a recipe, skipping what is done."""
+    """Run every stage of a recipe, skipping finished stages."""
     flags = {"source": source, "seg.backbone": backbone, "seg.weights": weights, "seg.ssdp": ssdp}
     training = {"seg.start_from": start_from, "seg.tiles": tiles, "seg.steps": steps}
     context = shared.context({**flags, **training, "evaluate.targets": targets, "tta.mode": tta})

@@ -28,11 +28,15 @@ def predict(
     height: Height = None,
     tiles: options.AsTiles = False,
     bands: options.Bands = None,
-    label_ids: Annotated[bool, typer.Option("--label-ids", help="Write Cityscapes label ids, for its server.")] = False,
+    label_ids: Annotated[
+        bool, typer.Option("--label-ids", help="Write label ids for Cityscapes' test server.")
+    ] = False,
     every: Annotated[
-        int, typer.Option("--every", metavar="N", min=1, max=10**6, help="Of a video, take every Nth frame.")
+        int, typer.Option("--every", metavar="N", min=1, max=10**6, help="Use every Nth frame of a video.")
     ] = 1,
-    frame_labels: Annotated[bool, typer.Option("--frame-labels", help="Also write each frame's class ids.")] = False,
+    frame_labels: Annotated[
+        bool, typer.Option("--frame-labels", help="Also write a mask for each video frame.")
+    ] = False,
     confidence_maps: Annotated[
         bool, typer.Option("--confidence-maps", help="Also write each pixel's confidence, as a grey PNG.")
     ] = False,
@@ -43,10 +47,11 @@ def predict(
         int | None, typer.Option("--pick", metavar="N", min=1, help="Write only the N frames most worth labelling.")
     ] = None,
     format: Annotated[
-        str | None, option("--format", "labelme|coco|cvat|masks", "Write drafts to correct in an annotation tool.")
+        str | None,
+        option("--format", "labelme|coco|cvat|masks", "Write draft labels to correct in an annotation tool."),
     ] = None,
 ) -> None:
-    """Segment images and videos: class ids, and an overlay for each."""
+    """Segment images and videos, and write masks and colour overlays."""
     flags = {"predict.height": height, "predict.tiles": tiles or None, "predict.bands": bands}
     context = shared.context({"tta.mode": tta, **flags})
     from dpcl_cli.stages.media.frame_writer import PredictOptions
@@ -73,7 +78,7 @@ def project(
     ssdp: options.Ssdp = None,
     styles: options.Styles = None,
 ) -> None:
-    """Write images in the source's style, and each beside its original."""
+    """Convert images to the source's style, and write before-and-after pictures."""
     context = shared.context()
     from dpcl_cli.stages.project import project
 
@@ -85,7 +90,10 @@ def tta(
     shared: Shared,
     paths: Annotated[list[Path] | None, typer.Argument(metavar="PATH", help=PATHS_HELP)] = None,
     targets: options.Targets = None,
-    mode: Annotated[str | None, option("--mode", "c|e|c+e|tent", "With --targets, a list. Default there: all.")] = None,
+    mode: Annotated[
+        str | None,
+        option("--mode", "c|e|c+e|tent", "The adaptation mode. With --targets, a list of modes (default: all)."),
+    ] = None,
     steps: Annotated[int | None, option("--steps", "N", "Gradient steps per image.")] = None,
     out: options.Out = Path("adaptations"),
     seg: options.Segs = None,

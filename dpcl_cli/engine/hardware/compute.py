@@ -120,7 +120,7 @@ def _choose_device(name: str, local_rank: int, local_size: int) -> torch.device:
     if name == "auto" and torch.backends.mps.is_available():
         return _mps_if_sound()
     if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
-        raise DpclError(f"'{name}' is no device. Choose auto, cpu, cuda, cuda:N or mps.")
+        raise DpclError(f"'{name}' is not a valid device. Choose auto, cpu, cuda, cuda:N or mps.")
     if not (is_usable := is_cuda_usable()):
         cause = why_unusable()
         if name == "auto":
@@ -147,7 +147,7 @@ def _require_mps() -> torch.device:
     if not torch.backends.mps.is_available():
         raise DpclError("--device mps needs a Mac with Apple silicon, and macOS 14 or later. Use --device auto.")
     if _is_one_of_several():
-        raise DpclError("Apple's GPU serves only one process. Leave out --devices, or use --device cpu.")
+        raise DpclError("Apple's GPU supports only one process. Leave out --devices, or use --device cpu.")
     return torch.device("mps")
 
 
@@ -155,7 +155,7 @@ def _mps_if_sound() -> torch.device:
     if _is_one_of_several():
         return torch.device("cpu")
     if cause := why_mps_disagrees():
-        say_once(f"Warning: this runs on the CPU. {cause} A newer torch or macOS may mend that.")
+        say_once(f"Warning: this runs on the CPU. {cause} A newer torch or macOS may fix that.")
         return torch.device("cpu")
     return torch.device("mps")
 

@@ -62,7 +62,7 @@ def why_unsupported(index: int) -> str | None:
         return None
     oldest, newest = (pick(number for _, number in built) for pick in (min, max))
     return (
-        f"GPU {index} is of the generation sm_{own}, and torch {torch.__version__} is built for sm_{oldest} to "
+        f"GPU {index} has the architecture sm_{own}, and torch {torch.__version__} is built for sm_{oldest} to "
         f"sm_{newest}. {_install(own > newest)}"
     )
 

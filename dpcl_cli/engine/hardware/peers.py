@@ -48,7 +48,7 @@ def connect(device_type: str, fault: str | None) -> Any:
         except (RuntimeError, ValueError) as error:
             raise LoneError(
                 f"The job's processes did not all meet at {place} ({first_line(error)}). Start every one of them, and "
-                "set MASTER_ADDR and MASTER_PORT to a free port that all can reach. For lone jobs, set WORLD_SIZE=1."
+                "set MASTER_ADDR and MASTER_PORT to a free port that all can reach. To run alone, set WORLD_SIZE=1."
             ) from None
         _require_alike(devices)
         try:
@@ -102,7 +102,9 @@ def _require_alike(devices: list[Any]) -> None:
         if not kind:
             raise DpclError(f"On {host}: {fault}")
         if kind == "cpu" and "cuda" in kinds:
-            raise DpclError(f"{host} has no usable GPU, and the others have. {fault or 'Leave it out of the job.'}")
+            raise DpclError(
+                f"{host} has no usable GPU, but the other machines do. {fault or 'Leave it out of the job.'}"
+            )
 
 
 def _report_success(peer: int, lifeline: Any) -> None:

@@ -94,7 +94,7 @@ class FeatureCache:
         own = {self._file(number): sizes[number] for number in range(fitting)}
         if fitting < count:
             say(
-                f"Only {fitting:,} of the {count:,} views fit in the feature cache. The others are computed at "
+                f"Only {fitting:,} of the {count:,} views fit in the feature cache. The rest are recomputed at "
                 "each use, which is slow. Raise runtime.cache_gb, or lower seg.cached_views."
             )
         self.world.on_main(lambda: self._make_room(reserved | own))

@@ -24,7 +24,7 @@ from dpcl_cli.engine.training.trainer import Batch, Terms, Trainer
 from dpcl_cli.engine.weights.checkpoints import load_checkpoint, save_checkpoint
 from dpcl_cli.errors import SHARED, STOP_SIGNALS, DpclError, LoneError, Stopped, device_fault
 from dpcl_cli.parallel import prefetch
-from dpcl_cli.progress import progress_bar, say
+from dpcl_cli.progress import duration, progress_bar, say
 from dpcl_cli.runs.versions import CHECKPOINTS
 
 CORRECT_EVERY = 10
@@ -67,6 +67,7 @@ class TrainingLoop:
     def run(self) -> Row:
         """Returns the last step's losses and scores."""
         self._resume()
+        self._announce()
         trainer, every = self.trainer, self.runtime.validate_every
         with ExitStack() as stack:
             self.last_row = self.world.on_main(lambda: self._open_log(stack))
@@ -91,6 +92,14 @@ class TrainingLoop:
             say(f"Resuming from step {self.step}.")
         if len(set(self.world.gather(lambda: self.step))) > 1:
             raise DpclError(f"The processes see different checkpoints. Put {self.folder} on a shared file system.")
+
+    def _announce(self) -> None:
+        """A resumed training states only what is left."""
+        version, more = f"{self.section}/{self.folder.name}", "another " if self.step else ""
+        length = f"{self.trainer.steps - self.step:,} steps"
+        if self.budget:
+            length = f"{duration(max(self.budget - self.timer.total_seconds, 0) / 3600)}, about {length}"
+        say(f"Training {version} for {more}{length} on {self.world.size} × {self.world.compute}.")
 
     def _open_log(self, stack: ExitStack) -> Row:
         self.log = stack.enter_context(closing(MetricsLog(self.folder, self.step, self.runtime.tensorboard)))
@@ -119,7 +128,7 @@ class TrainingLoop:
                 self.bar.update()
 
     def _correct_steps(self, budget: float) -> None:
-        self._flush()  # whose rates are by the old total
+        self._flush()  # the pending rows' learning rates depend on the old total
         left = self.world.on_main(lambda: steps_left_within(budget, self.timer, self.trainer.steps - self.step))
         self.trainer.steps = self.bar.total = self.step + left
 
@@ -220,7 +229,9 @@ class TrainingLoop:
         return error
 
     def _kept(self) -> str:
-        return f"The state at step {self.saved_step} is saved." if self.saved_step else "No checkpoint was due yet."
+        return (
+            f"The checkpoint of step {self.saved_step} is saved." if self.saved_step else "There is no checkpoint yet."
+        )
 
 
 def memory_cure(section: str, settings: Training, world: World) -> str:

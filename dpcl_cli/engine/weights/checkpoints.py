@@ -50,6 +50,6 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
         except Exception as error:  # damage shows in any number of ways
             if is_out_of_memory(error):
                 raise
-        fallback = "Starting from step 0" if file == files[-1] else "Falling back to the one before"
+        fallback = "Starting from step 0" if file == files[-1] else "Using the previous checkpoint"
         say(f"The checkpoint {file} is damaged. {fallback}.")
     return None

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dpcl_cli.engine.weights.checkpoints import read_tensors
 from dpcl_cli.errors import DpclError
 
-WAYS_ON = "Pass --weights FILE with a copy of them, or --weights none to train from random weights."
+WAYS_ON = "Pass --weights FILE with a copy of the weights, or --weights none to train from random weights."
 
 # The authors' checkpoints hold one NumPy scalar, under the name that NumPy 1 or 2 gave its constructor.
 _SCALAR = np.float64(0).__reduce__()[0]
@@ -34,10 +34,10 @@ def read_foreign(file: Path, shapes_only: bool = False) -> Any:
         with torch.serialization.safe_globals(_HARMLESS):
             return torch.load(file, "meta" if shapes_only else "cpu", weights_only=True)
     except pickle.UnpicklingError:
-        reason = "is no checkpoint, or holds objects besides tensors, and loading those could run code"
+        reason = "is not a checkpoint, or holds objects other than tensors, and loading those could run code"
         raise DpclError(f"{file} {reason}. Use a file with only a state dict in it.") from None
     except Exception:  # a damaged file fails in any number of ways
-        raise DpclError(f"{file} is damaged, or is no PyTorch or safetensors file. Fetch it again.") from None
+        raise DpclError(f"{file} is damaged, or is not a PyTorch or safetensors file. Download it again.") from None
 
 
 def _shapes_in_header(file: Path) -> dict[str, Tensor]:
@@ -72,5 +72,7 @@ def load_fitting(module: nn.Module, tensors: dict[str, Tensor], complaint: str, 
     """Fill every tensor of `module` but its counters, or refuse. Tensors that it has no place for are left aside."""
     shapes = {name: value.shape for name, value in module.state_dict().items() if value.ndim}
     if unfit := [name for name, shape in shapes.items() if name not in tensors or tensors[name].shape != shape]:
-        raise DpclError(f"{complaint}: {len(unfit)} tensors, such as {unfit[0]}, are missing or misshapen. {cure}")
+        raise DpclError(
+            f"{complaint}: {len(unfit)} tensors, such as {unfit[0]}, are missing or have the wrong shape. {cure}"
+        )
     module.load_state_dict({name: tensors[name] for name in shapes}, strict=False)

@@ -73,7 +73,7 @@ def _refuse_segmenter(file: Path) -> None:
     if is_segmenter:
         raise DpclError(
             f"{file} is a segmenter that dpcl has trained, and --weights takes a backbone. "
-            f"To go on training it, give this in place of --weights: --from {version_name_of(file) or 'RUN:VERSION'}"
+            f"To fine-tune it, replace --weights with: --from {version_name_of(file) or 'RUN:VERSION'}"
         )
 
 

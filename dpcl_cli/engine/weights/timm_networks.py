@@ -31,7 +31,9 @@ def build_timm_trunk(settings: Seg, pretrained: bool, file: Path | None, record:
         file = dinov2.fetch(settings.backbone)
     if file and blueprint.plain and (tensors := dinov2.converted_tensors(file)):
         trunk = Transformer(blueprint)
-        load_fitting(trunk.network, tensors, f"{file} does not fit {settings.backbone}", "Choose its own --backbone.")
+        load_fitting(
+            trunk.network, tensors, f"{file} does not fit {settings.backbone}", "Choose the matching --backbone."
+        )
         return trunk
     return _loaded_by_timm(blueprint, name, file)
 

@@ -34,7 +34,7 @@ def planned(context: Context, minutes: float | None = None, save: bool = True) -
     """Under `auto`, the run's plan for these options, made now if it has none. Any other recipe stays as it is."""
     context = with_start_chosen(context)
     if minutes is not None and not context.is_auto:
-        raise DpclError("--minutes goes with --recipe auto. Add that, or give this recipe's length in steps.")
+        raise DpclError("--minutes works only with --recipe auto. Add that option, or set the length with --steps.")
     if minutes is not None and not 0 < minutes <= MAX_MINUTES:
         raise DpclError(f"--minutes cannot be {minutes:g}. Give a time above 0 and up to {MAX_MINUTES:,}.")
     if not context.is_auto:
@@ -51,8 +51,8 @@ def planned(context: Context, minutes: float | None = None, save: bool = True) -
 
     if current:
         is_repeated = any(each.request == request for each in records.values())
-        cause = f"{request['source']} has changed" if is_repeated else "the options are others"
-        say(f"Planning anew, since {cause}. {current.name} stays as it is, and edits to it do not carry over.")
+        cause = f"{request['source']} has changed" if is_repeated else "the options changed"
+        say(f"Planning again, because {cause}. {current.name} is kept, but the new plan ignores your edits to it.")
     else:
         say("Planning from the data and a few timed steps.")
     given = {key: value for key, value in request.items() if key not in ("minutes", "source")} | given
@@ -68,10 +68,10 @@ def planned(context: Context, minutes: float | None = None, save: bool = True) -
 def _follow(context: Context, record: PlanRecord, given: Values) -> Context:
     say(f"Following the plan {context.run.path / record.name}.")
     if record.device != context.world.compute.device.type:
-        say(f"It was made for the device {record.device}. To plan for this one, delete it.")
+        say(f"The plan was made for the device {record.device}. To plan for the current device, delete the plan.")
     written = context.recipe.values
     if passing := [key for key, value in given.items() if value not in (written.get(key), record.request.get(key))]:
-        say(f"For this command only, and not written into it: {', '.join(passing)}.")
+        say(f"These settings apply to this command only, and are not saved in the plan: {', '.join(passing)}.")
     settings = context.settings.seg
     may_conflict = passing and settings.cached_views and "seg.cached_views" not in given
     if may_conflict and not light_rules.can_cache(settings, shared_trunk(context).strides[-1]):
@@ -99,11 +99,13 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
         draft = draft.choosing(rules.no_mirroring(evidence))
     draft, timing = budget.fit_batch(draft, sources, gpu_bytes)
     if minutes is not None and "seg.steps" in draft.given:
-        say("The steps that you gave come before --minutes.")
+        say("You set the number of steps, so --minutes does not limit the training.")
     if minutes is None:
         minutes = rules.default_minutes(data, timing.seconds, on_gpu, is_fine_tuning=bool(start))
         if "seg.steps" not in draft.given:
-            say(f"Taking {minutes} minutes, which suits {data.frames:,} frames here. --minutes sets another time.")
+            say(
+                f"Planning for {minutes} minutes, which suits {data.frames:,} images. Use --minutes to change the time."
+            )
     elif "seg.steps" not in draft.given:
         draft, timing = budget.halve_batch_for_time(draft, sources, timing, minutes)
         # A smaller crop or less to train would only wait longer for a slow loader.
@@ -122,7 +124,7 @@ def _shaped(draft: Draft, trunk: Trunk, sources: Sources, data: Fingerprint, on_
     is_light = (
         trunk.is_plain_transformer and is_pretrained(draft) and draft.given.get("seg.decoder", "light") == "light"
     )
-    if sources.known:  # the start has settled these
+    if sources.known:  # a fine-tuning keeps the starting model's network
         is_light = trunk.is_plain_transformer and draft.context.settings.seg.decoder == "light"
     else:
         shape = _with_light_decoder if is_light else _with_deeplab
@@ -141,7 +143,7 @@ def _shaped(draft: Draft, trunk: Trunk, sources: Sources, data: Fingerprint, on_
 
 
 def _has_large_frames(dataset: Dataset, crop: Geometric) -> bool:
-    """Only those count that can shrink."""
+    """Frames that cannot be shrunk do not count."""
     areas = [frame.height * frame.width * (reduction(frame.height, crop) > 1) for frame in dataset.training_frames()]
     return fmean(areas) >= rules.LARGE_AREA
 

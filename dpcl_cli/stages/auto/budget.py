@@ -49,14 +49,14 @@ def fit_batch(draft: Draft, sources: Sources, free_bytes: int) -> tuple[Draft, S
     """`free_bytes` are those of the smallest GPU, or 0 on a CPU."""
     parts = _parts(draft)
     if not free_bytes:
-        draft = draft.choosing(rules.batch(_small_batch(parts), "small, so that there are many steps"))
+        draft = draft.choosing(rules.batch(_small_batch(parts), "a small batch allows more steps on a CPU"))
         return draft, time_stage(draft, sources, "seg")
     memory = f"{free_bytes / 1e9:.0f} GB"
     draft = draft.choosing(rules.batch(2 * parts, f"the most that fits in {memory}"))
     timing = time_stage(draft, sources, "seg")
     crops = min(rules.crops_that_fit(2, timing.peak_bytes, timing.resting_bytes, free_bytes), max(16 // parts, 2))
     while crops > 2 and "seg.batch_size" not in draft.given:
-        larger = draft.choosing(rules.batch(crops * parts, f"up to 16, as many as fit in {memory}"))
+        larger = draft.choosing(rules.batch(crops * parts, f"as many crops as fit in {memory}, up to 16"))
         if (found := _time_if_it_fits(larger, sources)) and found.peak_bytes <= FULL_SHARE * free_bytes:
             return larger, found
         crops //= 2
@@ -90,13 +90,13 @@ def halve_batch_for_time(draft: Draft, sources: Sources, timing: StepCost, minut
     parts, size = _parts(draft), draft.context.settings.seg.batch_size
     while is_hurried(timing, minutes) and size > _small_batch(parts) and "seg.batch_size" not in draft.given:
         size = max(size // parts // 2 * parts, _small_batch(parts))
-        draft = draft.choosing(rules.batch(size, f"a larger one would leave fewer than {rules.MIN_STEPS} steps"))
+        draft = draft.choosing(rules.batch(size, f"a larger batch would leave fewer than {rules.MIN_STEPS} steps"))
         timing = time_stage(draft, sources, "seg")
     return draft, timing
 
 
 def _parts(draft: Draft) -> int:
-    """Into which a batch is split."""
+    """The number of parts into which a batch is split."""
     return draft.base.world.size * draft.context.settings.seg.accumulate
 
 
@@ -135,7 +135,7 @@ def share_out(
         measured = min(settings.styles.frames or data.frames, data.frames)
         others = pace * draft.context.settings.ssdp.steps + loading * measured
 
-    # Two views forwards cost about what the same area does forwards and backwards.
+    # Two forward passes cost about as much as one forward and backward pass over the same area.
     scale = settings.seg.crop.factor(data.height)
     scored = min(data.height * data.width, 4 * data.area)  # of a mosaic, only the middle
     crops = scored * scale**2 / settings.seg.crop.size**2
@@ -157,7 +157,7 @@ def share_out(
     values = {"seg.steps": steps, "runtime.validate_frames": frames}
     if (needed := planning + others + caching + frames * frame + steps * timing.seconds) > 1.2 * seconds:
         say(f"Warning: even the shortest training takes about {duration(needed / 3600)} here.")
-    reason = f"what fits in {minutes:g} min at {timing.seconds:.2g} s each; corrected on the way to end on time"
+    reason = f"{minutes:g} min at {timing.seconds:.2g} s per step; adjusted during training to finish on time"
     draft = draft.choosing(Choice("steps", f"{steps:,}", reason, values))
     return draft.choosing(rules.warm_up(draft.context.settings.seg.steps)), left
 

@@ -10,7 +10,7 @@ from dpcl_cli.stages.auto.rules import Choice
 MIN_SCALE, MAX_SCALE = "seg.crop.min_scale", "seg.crop.max_scale"
 HEADER = (
     "# Planned by `dpcl run --recipe auto`. You can edit this file, and then repeat the command.\n"
-    "# An edited training runs for the number of steps that is stated here, and has no time limit."
+    "# If you change how the segmenter trains, it runs for the steps given here, with no time limit."
 )
 
 
@@ -40,9 +40,9 @@ class Draft:
         return self.base.with_recipe(Recipe("draft", self.values))
 
     def explained(self) -> list[Choice]:
-        """The choices whose outcome the user has left alone, and then the user's own."""
+        """The choices that the user did not override, followed by the user's settings."""
         standing = [choice for choice in self.choices if next(iter(choice.values)) not in self.given]
-        own = (Choice(key, str(value), "as given", {key: value}) for key, value in self.given.items())
+        own = (Choice(key, str(value), "you set this", {key: value}) for key, value in self.given.items())
         return [*standing, *own]
 
     def as_lines(self) -> str:

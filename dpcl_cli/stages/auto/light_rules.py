@@ -22,21 +22,21 @@ MIN_VIEWS_ON_DISK = 30  # with room for fewer, a cache would hide most of the so
 
 
 def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
-    """A patch has one class at most, so frames may also grow."""
+    """Frames may also be enlarged, because the backbone sees about one class in each patch."""
     area, thinner = data.area, rules.thinner_classes(data)
-    factor, reason = COMFORTABLE_PIXELS / thinner, f"the thinner classes are {thinner:.1f} pixels across"
+    factor, reason = COMFORTABLE_PIXELS / thinner, f"the thinner classes are {thinner:.1f} pixels wide"
     if factor > (affordable := math.sqrt((GPU_AREA if on_gpu else CPU_AREA) / area)):
         # Thin lines must survive, even if that costs more.
         visible = min(6 / thinner, 1, math.sqrt((2048 * 2048 if on_gpu else WHOLE_AREA) / area))
-        factor, reason = max(affordable, visible), f"{reason}, and larger frames would be slow"
+        factor, reason = max(affordable, visible), f"{reason}, and larger images would be slow"
     return rules.scaled(data, crop_side, factor, reason, (0.8, 1.25))
 
 
 def decoder(data: Fingerprint, height: int) -> Choice:
     values = {"decoder": "light", "decoder_width": 32, "aux_weight": 1, "detail_width": 0}
-    outcome, reason = "light", "a small decoder learns less of the source's look"
+    outcome, reason = "light", "a small decoder overfits less to the source"
     if rules.is_thin(data, height):
-        outcome, reason = "light, to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
+        outcome, reason = "light, at full resolution", f"most classes are under {THIN_PIXELS} pixels wide"
         values["detail_width"] = 32
     return Choice("decoder", outcome, reason, flatten({"seg": values}))
 
@@ -44,34 +44,38 @@ def decoder(data: Fingerprint, height: int) -> Choice:
 def tuning(data: Fingerprint, height: int, blocks: int, is_hurried: bool, given: Values) -> Choice:
     """It builds on the adapters' rank and the frozen blocks, if the user has `given` them."""
     rank, frozen = given.get("seg.adapter_rank"), given.get("seg.frozen_stages")
-    adapts, reason = True, "with few, broad classes they carry over better than a frozen backbone"
+    adapts, reason = True, "with a few large classes, adapters generalise better than a frozen backbone"
     if rank is not None:
-        adapts, reason = rank > 0, "seg.adapter_rank says so"
+        adapts, reason = rank > 0, "you set seg.adapter_rank"
     elif frozen is not None:
-        adapts, reason = frozen < blocks, "seg.frozen_stages says so"
+        adapts, reason = frozen < blocks, "you set seg.frozen_stages"
     elif len(data.shares) > FEW_CLASSES:
-        adapts, reason = False, f"with {len(data.shares)} classes, adapters would learn the source's look"
+        adapts, reason = False, f"with {len(data.shares)} classes, adapters would overfit to the source"
     elif rules.is_thin(data, height):
-        adapts, reason = False, "thin classes are drawn by the decoder, which gets more steps this way"
+        adapts, reason = False, "thin classes depend on the decoder, and a frozen backbone leaves time for more steps"
     elif is_hurried:
         adapts, reason = False, f"adapters would leave fewer than {rules.MIN_STEPS} steps"
     adapted = max(blocks // 3, 1) if adapts else 0
-    outcome = f"adapters on the last {adapted} blocks" if adapts else "the decoder alone"
+    outcome = f"adapters on the last {adapted} blocks" if adapts else "only the decoder"
     values = {"frozen_stages": blocks - adapted, "adapter_rank": 16 if adapts else 0, "lr": 1e-3, "head_lr_factor": 2}
-    if not adapts and frozen is not None and frozen < blocks:  # the adapters' rate would wipe out the pretraining
+    if (
+        not adapts and frozen is not None and frozen < blocks
+    ):  # the adapters' learning rate would wipe out the pretraining
         values |= {"lr": 2e-5, "head_lr_factor": 100}
     return Choice("training", outcome, reason, flatten({"seg": values | {"optimizer": "adamw", "weight_decay": 0.01}}))
 
 
 def jitter() -> Choice:
-    reason = "stronger colours gained nothing, and noise would drown thin classes"
-    return Choice("jitter", "the paper's, with less noise", reason, {"seg.photometric.noise_variance": 0.0003})
+    reason = "stronger jitter did not help, and noise would hide thin classes"
+    return Choice(
+        "colour jitter", "as in the paper, with less noise", reason, {"seg.photometric.noise_variance": 0.0003}
+    )
 
 
 def contrast() -> Choice:
     weights = {"pp_weight": 0, "pc_weight": 0, "ic_weight": 0, "div_weight": 0, "momentum": 0.98}
-    reason = "the losses add nothing that can be measured on this backbone"
-    return Choice("contrast", "prototypes only", reason, flatten({"seg.contrast": weights}))
+    reason = "they gave no measurable gain with this backbone"
+    return Choice("contrastive losses", "off (class prototypes are kept)", reason, flatten({"seg.contrast": weights}))
 
 
 def prediction(data: Fingerprint, height: int) -> Choice:
@@ -83,17 +87,17 @@ def prediction(data: Fingerprint, height: int) -> Choice:
     if height * height * ratio <= TWO_PASS_AREA:  # so that its projection is worth a second pass
         values["original_share"] = 0.5
     size = {"height": height, "aspect_ratio": min(max(ratio, 0.001), 1000)}
-    outcome = f"at the area of {round(height * ratio)}×{height}"
+    outcome = f"images are resized to the area of {round(height * ratio)}×{height}"
     return Choice("prediction", outcome, rules.KNOWN_SCALE, flatten({"predict": size | values}))
 
 
 def can_cache(settings: Seg, patch: int) -> bool:
-    """With what the user has given."""
+    """Whether the settings, including the user's, allow cached features."""
     return bool(settings.frozen_stages) and not settings.projected_crops and settings.crop.size % patch == 0
 
 
 def views_on_disk(data: Fingerprint, settings: Settings, trunk: Trunk) -> float:
-    """How many `runtime.cache_gb` holds."""
+    """How many cached views fit in `runtime.cache_gb`."""
     crop = settings.seg.crop
     pixels = data.height * data.width * (crop.factor(data.height) * crop.max_scale) ** 2
     if data.is_tiles and trunk.max_pixels:
@@ -105,10 +109,10 @@ def views_on_disk(data: Fingerprint, settings: Settings, trunk: Trunk) -> float:
 
 def cached_views(data: Fingerprint, most: float) -> Choice:
     count = max(min(int(most), MAX_VIEWS_PER_FRAME * data.parts, MAX_VIEWS), 1)
-    reason = "the frozen blocks see each once, and not at every step"
-    return Choice("cache", f"{count:,} augmented frames", reason, {"seg.cached_views": count})
+    reason = "their frozen features are computed once instead of at every step"
+    return Choice("cache", f"{count:,} augmented images", reason, {"seg.cached_views": count})
 
 
 def caching_share(data: Fingerprint, settings: Seg) -> float:
-    """Of the segmenter's time. A decoder for many classes gains more from further frames than from further steps."""
+    """The share of training time spent on caching. With many classes, more frames help more than more steps."""
     return 0.75 if len(data.shares) > FEW_CLASSES and not settings.adapter_rank else 0.25

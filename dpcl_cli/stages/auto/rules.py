@@ -17,7 +17,7 @@ MIN_STEPS = 200
 LARGE_AREA = 3_000_000  # of a frame whose decoding would hold up the training
 MAX_TILE_SCALE = 2  # the time for a scene grows with its square
 VAL_SHARE = 0.1
-KNOWN_SCALE = "the scale that the model knows; for tiles of a larger scene, add --tiles"
+KNOWN_SCALE = "this matches training; for tiles of a larger scene, add --tiles"
 
 
 @dataclass(frozen=True)
@@ -30,30 +30,30 @@ class Choice:
 
 
 def backbone(is_pretrained: bool) -> Choice:
-    name, reason = "facebook/dinov2-small", "its features carry over to other domains (Apache-2.0)"
+    name, reason = "facebook/dinov2-small", "its features generalise to other domains (Apache-2.0)"
     if not is_pretrained:
-        name, reason = "timm:tiny_vit_5m_224", "a small network learns soonest from random weights"
+        name, reason = "timm:tiny_vit_5m_224", "a small network learns fastest from random weights"
     return Choice("backbone", name, reason, {"seg.backbone": name})
 
 
 def tiles() -> Choice:
-    reason = "the files give their pixels' size, so all images are resized by one factor; --no-tiles turns this off"
+    reason = "the files state their pixel size, so all images are resized by one factor; --no-tiles turns this off"
     return Choice("tiles", "yes", reason, {"seg.tiles": True})
 
 
 def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, rank: int | None = None) -> Choice:
-    """`rank` is the user's, of the adapters."""
+    """`rank` is the adapter rank, if the user set one."""
     early = sum(stride <= 8 for stride in strides[:-1])
     if rank is None:
         rank = 32 if has_attention else 0
     if not is_pretrained:
         outcome, reason, own = "all layers", "the weights are random", {"lr": 2e-3}
     elif len(set(strides)) == 1 and has_attention:
-        outcome, reason = "adapters on every block", "they keep what the pretraining knows of other domains"
+        outcome, reason = "adapters on every block", "adapters preserve what the backbone learned in pretraining"
         own = {"adapter_rank": rank, "lr": 2e-4 if rank else 2e-5, "head_lr_factor": 5 if rank else 50}
     else:
         outcome = f"{'adapters' if rank else 'layers'} after stage {early}"
-        reason = "early stages learn the source's look, and cost the most"
+        reason = "the early stages would overfit to the source, and are the slowest to train"
         own = {
             "frozen_stages": early,
             "adapter_rank": rank,
@@ -65,12 +65,14 @@ def tuning(strides: tuple[int, ...], has_attention: bool, is_pretrained: bool, r
 
 
 def crop(data: Fingerprint, on_gpu: bool, is_hurried: bool) -> Choice:
-    side, reason = CPU_CROP, "as much context as a CPU can afford"
+    side, reason = CPU_CROP, "larger crops would be slow on a CPU"
     if on_gpu:
         is_small = min(data.height, data.width) <= 1.5 * CPU_CROP
-        side, reason = (CPU_CROP, "the frames are small") if is_small else (GPU_CROP, "a GPU can afford the context")
+        side, reason = (
+            (CPU_CROP, "the images are small") if is_small else (GPU_CROP, "a GPU is fast enough for large crops")
+        )
     if is_hurried:
-        side, reason = side // 2, f"a larger one would leave fewer than {MIN_STEPS} steps"
+        side, reason = side // 2, f"a larger crop would leave fewer than {MIN_STEPS} steps"
     if data.is_tiles and MAX_TILE_SCALE * min(data.height, data.width) < 8 / 7 * CPU_CROP:
         side, reason = CPU_CROP // 2, "the tiles are small"
     return Choice("crop", f"{side}×{side}", reason, {"seg.crop.size": side})
@@ -80,10 +82,10 @@ def scale(data: Fingerprint, crop_side: int, on_gpu: bool) -> Choice:
     """As small as the thinner classes allow: that gives a crop the most context."""
     thinner = thinner_classes(data)
     wanted, limit = (12, 2048 * 2048) if on_gpu else (6, 1024 * 2048)
-    factor, reason = min(wanted / thinner, 1), f"the thinner classes are {thinner:.1f} pixels across"
-    reason += f", and need {wanted}" if factor < 1 else ", so nothing can be given away"
+    factor, reason = min(wanted / thinner, 1), f"the thinner classes are {thinner:.1f} pixels wide"
+    reason += f", and {wanted} are enough" if factor < 1 else ", so images are not shrunk"
     if factor > (largest := math.sqrt(limit / data.area)):
-        factor, reason = largest, "larger frames would be slow to predict"
+        factor, reason = largest, "larger images would be slow to predict"
     return scaled(data, crop_side, factor, reason, (0.7, 1.5))
 
 
@@ -93,17 +95,17 @@ def thinner_classes(data: Fingerprint) -> float:
 
 
 def is_thin(data: Fingerprint, height: int) -> bool:
-    """Whether most classes are, in frames of this height."""
+    """Whether most classes are thin in frames of this height."""
     return bool(data.thicknesses) and median_low(data.thicknesses) * height / data.height < THIN_PIXELS
 
 
 def scaled(data: Fingerprint, crop_side: int, factor: float, reason: str, limits: tuple[float, float]) -> Choice:
-    """By `factor`, unless a frame would then be hardly larger than a crop. Training varies it within the `limits`."""
+    """Resize by `factor`, but keep frames a little larger than a crop. Training varies the scale within `limits`."""
     if data.is_tiles and factor > MAX_TILE_SCALE:
         factor, reason = MAX_TILE_SCALE, "with a larger factor, a scene would be slow to predict"
     if factor < (smallest := 8 / 7 * crop_side / min(data.height, data.width)):
-        factor, reason = smallest, "the regions are broad, so a frame need only hold a crop"
-        reason = "the frames are smaller than a crop" if factor > 1 else reason
+        factor, reason = smallest, "the regions are large, so images only need to be a little larger than a crop"
+        reason = "the images must be a little larger than a crop" if factor > 1 else reason
     varied = {"min_scale": limits[0], "max_scale": limits[1]}
     if data.is_tiles:
         factor = min(max(round(factor, 2), 0.05), 8)
@@ -115,9 +117,9 @@ def scaled(data: Fingerprint, crop_side: int, factor: float, reason: str, limits
 
 def decoder(data: Fingerprint, height: int, on_gpu: bool) -> Choice:
     values = {"detail_width": 0, "decoder": "pyramid", "decoder_width": 192 if on_gpu else 64}
-    outcome, reason = "at a quarter of the size", f"most classes are over {THIN_PIXELS} pixels across"
+    outcome, reason = "at quarter resolution", f"most classes are over {THIN_PIXELS} pixels wide"
     if is_thin(data, height):
-        outcome, reason = "to every pixel", f"most classes are under {THIN_PIXELS} pixels across"
+        outcome, reason = "at full resolution", f"most classes are under {THIN_PIXELS} pixels wide"
         values["detail_width"] = 32
     return Choice("decoder", outcome, reason, flatten({"seg": values}))
 
@@ -126,30 +128,38 @@ def balance(data: Fingerprint, is_detailed: bool, uniform_share: float = 1) -> C
     rarest = f"the rarest class has {min(data.shares):.2%} of the pixels"
     values = {"class_balance": 0.5, "class_uniform_share": uniform_share, "dice_weight": 1}
     if min(data.shares) < 0.02 and not is_detailed:
-        return Choice("classes", "Dice, weights, and crops by class", rarest, flatten({"seg": values}))
+        return Choice(
+            "class balance", "Dice loss, class weights and crops sampled by class", rarest, flatten({"seg": values})
+        )
     reason = "class weights would thicken thin lines" if is_detailed else rarest
-    return Choice("classes", "Dice", reason, {"seg.class_balance": 0, "seg.dice_weight": 1})
+    return Choice("class balance", "Dice loss", reason, {"seg.class_balance": 0, "seg.dice_weight": 1})
 
 
 def jitter(data: Fingerprint, height: int) -> Choice:
     is_fine = bool(data.thicknesses) and data.thicknesses[0] * height / data.height < THIN_PIXELS
     has_many = len(data.shares) > FEW_CLASSES
     values = {"noise_variance": 0.0003 if is_fine else 0.005, "hue": 0.05 if has_many else 0.1}
-    causes = {"noise would drown the thinnest class": is_fine, "colour tells many classes apart": has_many}
+    causes = {"noise would hide the thinnest class": is_fine, "colour helps to distinguish many classes": has_many}
     reasons = [reason for reason, applies in causes.items() if applies]
-    outcome = "milder than the paper's" if reasons else "the paper's"
+    outcome = "milder than in the paper" if reasons else "as in the paper"
     reason = ", and ".join(reasons) or "there are few classes, and none is thin"
-    return Choice("jitter", outcome, reason, flatten({"seg.photometric": values}))
+    return Choice("colour jitter", outcome, reason, flatten({"seg.photometric": values}))
 
 
 def contrast(data: Fingerprint, on_gpu: bool) -> Choice:
-    share, outcome, reason = 1.0, "at the paper's weights", f"they help most with few classes, here {len(data.shares)}"
+    share, outcome, reason = (
+        1.0,
+        "at the paper's weights",
+        f"they help most with few classes, and the source has {len(data.shares)}",
+    )
     if len(data.shares) > FEW_CLASSES:
         share, outcome = (0.2, "at a fifth of the paper's weights") if on_gpu else (0, "none")
-        effect = "would crowd out the task" if on_gpu else "gain nothing in a short run"
+        effect = "would outweigh the segmentation loss" if on_gpu else "do not help in a short training"
         reason = f"with {len(data.shares)} classes they {effect}"
     weights = {"pp_weight": 5 * share, "pc_weight": share, "ic_weight": share, "div_weight": share}
-    return Choice("contrast", outcome, reason, flatten({"seg.contrast": weights | {"head": True, "momentum": 0.95}}))
+    return Choice(
+        "contrastive losses", outcome, reason, flatten({"seg.contrast": weights | {"head": True, "momentum": 0.95}})
+    )
 
 
 def projector(data: Fingerprint) -> Choice:
@@ -160,27 +170,29 @@ def projector(data: Fingerprint) -> Choice:
         | {"max_gain": 1.5, "lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
         "styles": {"clusters": 1, "frames": 64},
     }
-    reason = "it trains in seconds, and shows an image in the source's colours"
+    reason = "it trains in seconds, and converts images to the source's colours"
     return Choice("projector", "lite", reason, flatten(values))
 
 
 def projector_steps(affordable: float, processes: int) -> Choice:
     steps = min(max(round(affordable), 20), 150)
     values = {"ssdp.steps": steps, "ssdp.batch_size": max(2, processes)}
-    return Choice("projector steps", str(steps), "it learns little after 150, and gets a fiftieth of the time", values)
+    return Choice(
+        "projector steps", str(steps), "the projector gets 2% of the time, and learns little after 150 steps", values
+    )
 
 
 def prediction(data: Fingerprint, height: int) -> Choice:
     values = {"flip": True, "fuse": False, "original_share": 0.5}
     if data.is_tiles:  # the projector has seen a mosaic only much reduced
         return tile_prediction(values | ({"original_share": 1} if data.parts > 4 * data.frames else {}))
-    outcome = f"at a height of {height}"
+    outcome = f"images are resized to a height of {height}"
     return Choice("prediction", outcome, KNOWN_SCALE, flatten({"predict": {"height": height} | values}))
 
 
 def tile_prediction(values: Values) -> Choice:
-    reason = "a larger image shows more, and is predicted in windows"
-    return Choice("prediction", "at the training's scale", reason, flatten({"predict": values}))
+    reason = "a larger image covers a larger area, so it is predicted in windows"
+    return Choice("prediction", "at the same scale as in training", reason, flatten({"predict": values}))
 
 
 def no_mirroring(evidence: str) -> Choice:
@@ -189,11 +201,11 @@ def no_mirroring(evidence: str) -> Choice:
 
 def reduce_frames() -> Choice:
     reason = "decoding a whole photo for each crop would be slow"
-    return Choice("large frames", "reduced once and kept", reason, {"seg.reduce_frames": True})
+    return Choice("large images", "shrunk once and cached", reason, {"seg.reduce_frames": True})
 
 
 def batch(size: int, reason: str) -> Choice:
-    return Choice("batch", str(size), reason, {"seg.batch_size": size})
+    return Choice("batch size", str(size), reason, {"seg.batch_size": size})
 
 
 def crops_that_fit(tried: int, peak_bytes: int, resting_bytes: int, free_bytes: int) -> int:
@@ -212,4 +224,9 @@ def warm_up(steps: int) -> Choice:
     start = min(max(steps // 20, 1), 500)
     contrastive = {"warmup_steps": start, "ramp_steps": steps // 5, "fast_steps": start}
     values = flatten({"seg": {"lr_ramp_steps": start, "contrast": contrastive}})
-    return Choice("warm-up", f"{start} steps", "a twentieth, so that the new layers do not upset the backbone", values)
+    return Choice(
+        "warm-up",
+        f"{start} steps",
+        "5% of the steps (500 at most), so that the untrained layers do not disturb the backbone",
+        values,
+    )

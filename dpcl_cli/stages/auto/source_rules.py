@@ -32,22 +32,22 @@ PLANNED_AGAIN = (
 
 
 def network(context: Context, start: Version) -> Choice:
-    """The start's own settings, so that its cached features fit and its predictions keep their scale."""
+    """The starting model's settings, so that its cached features fit and its predictions keep their scale."""
     recipe = for_model(context.with_recipe(Recipe.from_record(start.record["recipe"])), start).recipe
     values: Values = {key: value for key, value in recipe.values.items() if not key.startswith("seg.")}
     for version in filter(None, (start.upstream("ssdp"), start)):
         values |= version.record["settings"]
     kept = {key: value for key, value in values.items() if key in DEFAULTS and key.startswith(INHERITED)}
     kept = network_values(start) | {key: value for key, value in kept.items() if key not in PLANNED_AGAIN}
-    reason = f"as in {start}, whose scale, crop and projector are kept too"
+    reason = f"fine-tuning keeps the network, scale, crop and projector of {start}"
     return Choice("network", kept["seg.backbone"], reason, kept | network_values(start))
 
 
 def shares(sources: Sources) -> Choice:
     least = 1 / (len(sources.datasets) + 1)
     outcome = _by_source(sources, [f"{share:.0%}" for share in sources.shares])
-    reason = f"by their numbers of frames, but at least {least:.0%} each"
-    return Choice("shares", outcome, reason, {"per_source.shares": sources.shares})
+    reason = f"in proportion to their numbers of images, but at least {least:.0%} each"
+    return Choice("source shares", outcome, reason, {"per_source.shares": sources.shares})
 
 
 def scales(sources: Sources, predict: Predict) -> Choice:
@@ -74,8 +74,8 @@ def cached_views(sources: Sources, stored: Sequence[int], affordable: float, on_
     fitting = min(min(on_disk, MAX_VIEWS) / sum(counts), 1)
     counts = [max(int(count * fitting), 1) for count in counts]
     reused = sum(map(min, counts, stored))
-    reason = "the frozen blocks see each once" + (f", and {reused:,} are cached already" if reused else "")
-    outcome = f"{_by_source(sources, [f'{count:,}' for count in counts])} augmented frames"
+    reason = "their frozen features are computed only once" + (f", and {reused:,} are cached already" if reused else "")
+    outcome = f"{_by_source(sources, [f'{count:,}' for count in counts])} augmented images"
     return Choice("cache", outcome, reason, {"seg.cached_views": sum(counts), "per_source.cached_views": counts})
 
 

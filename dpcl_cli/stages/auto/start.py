@@ -17,7 +17,7 @@ from dpcl_cli.stages.auto.rules import Choice
 from dpcl_cli.stages.choosing.start_version import start_of
 from dpcl_cli.stages.training.trunks import shared_trunk
 
-# Those that a weights file is tried in, the cheapest first, unless it is DINOv2's.
+# The backbones to try, cheapest first, for a weights file that is not DINOv2's.
 KNOWN_BACKBONES = (
     "timm:tiny_vit_5m_224",
     "timm:tf_efficientnet_lite0",
@@ -27,16 +27,16 @@ KNOWN_BACKBONES = (
 
 def choose_validation(draft: Draft, name: str) -> Draft:
     run, names = draft.base.run, name.split(",")
-    reason = "the run's own, unless --source names another"
+    reason = "the dataset to train on; use --source to choose another"
     draft = draft.choosing(Choice("source", name, reason, {"source": name}))
     datasets = (open_dataset(run, each) for each in names if each in run.datasets())
     if unsplit := list(filter(lacks_a_split, datasets)):
         share, reason = draft.values.get("val_share") or rules.VAL_SHARE, "the source has only one split"
         if len(names) > 1 or start_of(draft.context):
-            reason = f"for a source with only one split and at least {MIN_FRAMES_TO_HOLD_OUT} frames"
+            reason = f"for a source with only one split and at least {MIN_FRAMES_TO_HOLD_OUT} images"
         if any(frame.family for dataset in unsplit for frames in dataset.splits.values() for frame in frames):
-            reason += "; copies, variants and neighbours in a video stay together"
-        return draft.choosing(Choice("validation", f"{share:.0%} of the frames", reason, {"val_share": share}))
+            reason += "; copies, variants and neighbouring video frames stay in the same split"
+        return draft.choosing(Choice("validation", f"{share:.0%} of the images", reason, {"val_share": share}))
     return draft
 
 
@@ -56,11 +56,11 @@ def is_pretrained(draft: Draft) -> bool:
 def _fitting(file: Path, draft: Draft, crop: Choice) -> Draft:
     names = [own] if (own := dinov2.name_of(file)) else KNOWN_BACKBONES
     for name in names:
-        draft = draft.choosing(Choice("backbone", name, "the network that the weights fit", {"seg.backbone": name}))
+        draft = draft.choosing(Choice("backbone", name, "your weights fit this backbone", {"seg.backbone": name}))
         with suppress(DpclError):
             _trunk(draft, crop)
             return draft
-    raise DpclError(f"{file} is damaged, or fits none of {', '.join(names)}. Name its network with --backbone.")
+    raise DpclError(f"{file} is damaged, or fits none of {', '.join(names)}. Name its backbone with --backbone.")
 
 
 def _trunk(draft: Draft, crop: Choice) -> Trunk:

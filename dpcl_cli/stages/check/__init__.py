@@ -88,11 +88,11 @@ def _check_work(checks: Checklist, scratch: Run, stages: dict[str, dict[str, flo
 
 def _check_data(context: Context) -> str:
     if {*source_names(context.run, context.settings)} <= {"demo"} - context.run.datasets().keys():
-        return "No source is prepared, so generated frames stand in, and the loader's rate says little."
+        return "No source is prepared, so generated images are used. Real images may load at another speed."
     sources = open_sources(context, with_val=True)
     targets = check_targets_before_training(context) if context.settings.evaluate.targets else []
     names = "".join(f", {selection.target.dataset.name}" for selection in targets)
-    return f"Unchanged: {sources.name} ({sources.frame_count:,} training frames){names}."
+    return f"Unchanged since `prepare`: {sources.name} ({sources.frame_count:,} training images){names}."
 
 
 def _generated(scratch: Run) -> Sources:

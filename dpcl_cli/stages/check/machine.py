@@ -47,14 +47,14 @@ def describe_device(context: Context) -> str:
 def check_processes(context: Context) -> str:
     world = context.world
     hosts, values = world.gather(socket.gethostname), torch.ones(EXCHANGED_VALUES, device=world.compute.device)
-    with deadline(f"The processes' first sum hangs. {NCCL_CURE}"):
+    with deadline(f"The first all-reduce between the processes hangs. {NCCL_CURE}"):
         float(world.sum(values[:1]))  # which sets up the connections
     began = time.perf_counter()
     total = world.sum(values)
     if not all(world.gather(lambda: bool((total == world.size).all()))):
-        raise DpclError(f"A sum over the processes came out wrong. {NCCL_CURE}")
+        raise DpclError(f"An all-reduce between the processes gave a wrong result. {NCCL_CURE}")
     rate = values.nbytes / (time.perf_counter() - began) / 1e9
-    return f"{world.size} on {len(set(hosts))} machine(s) add up gradients at {rate:.2f} GB/s."
+    return f"{world.size} processes on {len(set(hosts))} machine(s) exchange gradients at {rate:.2f} GB/s."
 
 
 def check_locks(context: Context) -> str:
@@ -72,10 +72,12 @@ def check_locks(context: Context) -> str:
         if not all(world.gather(token.exists)):
             raise DpclError(f"Not every process sees {context.run.path}. Put the run on a shared file system.")
         if not all(world.gather(lambda: lock.is_held)):
-            raise DpclError(f"A lock on {lock.file} keeps no one out. Put the run on a file system with shared locks.")
+            raise DpclError(
+                f"A lock on {lock.file} does not block other processes. Put the run on a file system with shared locks."
+            )
         is_leased = world.on_main(lock.lease_file.exists)
-    means = " by lease files, for want of flock" if is_leased else ""
-    return f"The run is writable, and its locks hold{means}."
+    means = " (using lease files, because flock is not available)" if is_leased else ""
+    return f"The run is writable, and its locks work{means}."
 
 
 def check_space(context: Context, segmenter: nn.Module) -> str:
@@ -88,5 +90,5 @@ def check_space(context: Context, segmenter: nn.Module) -> str:
     free = context.world.on_main(lambda: shutil.disk_usage(folder).free)
     if free < needed:
         cause = f"{folder} has {free / 1e9:.1f} GB free, and training needs {needed / 1e9:.1f}."
-        raise DpclError(f"{cause} Free some, or choose another --run.")
-    return f"{free / 1e9:,.1f} GB, of which training needs {needed / 1e9:.1f}."
+        raise DpclError(f"{cause} Free some space, or choose another --run.")
+    return f"{free / 1e9:,.1f} GB free, of which training needs {needed / 1e9:.1f}."

@@ -46,7 +46,7 @@ def compare(context: Context, sources: Sources) -> str:
     ]
     if not all(value.isfinite().all() for value in expected.values()):
         raise DpclError("Even in float32 on the CPU, a result is not finite. Check the weights.")
-    return " ".join(findings) or "Each step, a prediction and an adaptation step run. This device is the reference."
+    return " ".join(findings) or "Training, prediction and test-time adaptation all work on a small example."
 
 
 def _judge(context: Context, sources: Sources, compute: Compute, expected: dict[str, Tensor]) -> str:
@@ -60,9 +60,9 @@ def _judge(context: Context, sources: Sources, compute: Compute, expected: dict[
         if not difference <= TOLERANCES[name.split()[-1]] * (FLOAT32_SHARE if is_float32 else 1):
             found = f"is {difference:.0%} off" if math.isfinite(difference) else "is not finite"
             cure = "Install another build of torch, or use --device cpu" if is_float32 else "Use --precision fp32"
-            raise DpclError(f"On {compute}, the {name} {found}, against float32 on the CPU. {cure}.")
+            raise DpclError(f"On {compute}, the {name} {found}, compared with float32 on the CPU. {cure}.")
     listed = ", ".join(f"{name} {value:.1%}" for name, value in differences.items())
-    return f"{compute} is off from float32 on the CPU by: {listed}."
+    return f"{compute} differs from float32 on the CPU by: {listed}."
 
 
 def _difference(one: Tensor, other: Tensor) -> float:

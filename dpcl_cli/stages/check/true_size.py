@@ -46,8 +46,8 @@ def time_prediction(context: Context, sources: Sources) -> str:
     began = time.perf_counter()
     Ensemble([Member(predictor, tta)]).predict([pixels], tta).on_host()
     seconds, peak = time.perf_counter() - began, peak_bytes(context.world.compute.device)
-    frame = f"A first frame of {pixels.shape[1]}×{pixels.shape[0]}, with adaptation {tta.mode}"
-    return f"{frame}: {seconds:.2f} s, within {peak / 1e9:.1f} GB."
+    frame = f"The first image of {pixels.shape[1]}×{pixels.shape[0]}, with adaptation {tta.mode}"
+    return f"{frame}: {seconds:.2f} s, {peak / 1e9:.1f} GB at the peak."
 
 
 def untrained_predictor(context: Context, segmenter: Segmenter) -> Predictor:

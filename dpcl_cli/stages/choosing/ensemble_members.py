@@ -111,14 +111,16 @@ def averaged(models: Sequence[TrainedModel]) -> TrainedEnsemble:
 def _check_alike(first: TrainedModel, other: TrainedModel) -> None:
     refusal = f"{first.segmenter} and {other.segmenter} cannot be averaged"
     if unshared := sorted({*_class_keys(first)} ^ {*_class_keys(other)}):
-        raise DpclError(f"{refusal}: only one of them knows {', '.join(unshared)}. Choose ones with the same classes.")
+        raise DpclError(
+            f"{refusal}: only one of them knows {', '.join(unshared)}. Choose models with the same classes."
+        )
     if first.depth != other.depth:
         raise DpclError(
-            f"{refusal}: they read images beyond 8 bits differently ({first.depth} and {other.depth}). "
-            "Choose ones that were trained on the same kind of images."
+            f"{refusal}: they read 16-bit and floating-point images differently ({first.depth} and {other.depth}). "
+            "Choose models that were trained on the same kind of images."
         )
     if (first.bands or (1, 2, 3)) != (other.bands or (1, 2, 3)):
-        raise DpclError(f"{refusal}: they read different bands. Choose ones that were trained on the same.")
+        raise DpclError(f"{refusal}: they read different bands. Choose models that were trained on the same bands.")
     if bool(first.context.settings.predict.scale) != bool(other.context.settings.predict.scale):
         raise DpclError(f"{refusal}: only one of them takes tiles. Add --tiles, so that both do.")
 

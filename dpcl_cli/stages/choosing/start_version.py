@@ -60,6 +60,6 @@ def _refuse_other_network(context: Context, start: Version) -> None:
     for key in own.keys() & context.overrides.keys() - {"seg.ssdp", "seg.projected_crops"}:
         if asked[key] != own[key]:
             raise DpclError(
-                f"--from keeps the network of {start}, whose {key} is {own[key]} and not {asked[key]}. Leave out one "
-                "of the two. To teach another network, train it on drafts from `dpcl predict --format masks`."
+                f"--from keeps the network of {start}, whose {key} is {own[key]} and not {asked[key]}. Leave out "
+                "that setting. To use a different network, train it on drafts from `dpcl predict --format masks`."
             )

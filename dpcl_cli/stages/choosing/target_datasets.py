@@ -12,7 +12,7 @@ from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import hash_json
-from dpcl_cli.runs.lineage import Training, trainings_of
+from dpcl_cli.runs.lineage import Training, scorable_datasets, trainings_of
 from dpcl_cli.runs.versions import Inputs
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
@@ -31,17 +31,16 @@ def select_targets(
     """The targets of the settings, each checked to be unchanged and to fit a model with these classes."""
     settings, sources = context.settings.evaluate, {source for source, _ in trainings}
     divided = {source for source, held_out in trainings if held_out is not None}
-    prepared = [name for name, each in context.run.datasets().items() if each["splits"].get("val") or name in divided]
-    unseen = [name for name in prepared if Training(name, []) not in trainings]
+    unseen = scorable_datasets(context.run, trainings)
     names = settings.targets or [name for name in unseen if name not in sources] or unseen
-    if prepared and not names:
+    if not names and any(held_out == [] and name in context.run.datasets() for name, held_out in trainings):
         raise DpclError(
-            "Every labelled frame of the run is used for training, so none is left to score. "
+            "Every labelled image of the run is used for training, so none is left to score. "
             "Add a dataset with `dpcl prepare`, or use `dpcl train-seg`, which scores nothing."
         )
     if not names:
         raise DpclError(
-            f"The run {context.run.path} has no dataset with a val split to score. Add one with `dpcl prepare`."
+            f"The run {context.run.path} has no dataset with a validation split to score. Add one with `dpcl prepare`."
         )
     selections = {}
     for name in names:
@@ -59,13 +58,13 @@ def select_targets(
 
 
 def without_trained_frames(source: Dataset, trainings: list[Training]) -> Dataset:
-    """Its val split is what all of the trainings on it left out."""
+    """The source, with a validation split of the frames that none of the trainings used."""
     val = [frame.image for frame in source.splits.get("val", [])]
     left_out = (set(val if held_out is None else held_out) for name, held_out in trainings if name == source.name)
     if common := set.intersection(*left_out):
         return as_trained(source, sorted(common))
     raise DpclError(
-        f"Every frame of {source.name} was trained on, so its score would say nothing. "
+        f"Every image of {source.name} was used for training, so its score would be misleading. "
         "Score another dataset with --targets."
     )
 
@@ -74,7 +73,7 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
     """The selections for a model, and all that their scores depend on besides the settings."""
     context = model.context
     if context.settings.protocol == "paper" and any(each.context.settings.predict.flip for each in model.members):
-        say("The paper protocol takes one view of each frame, so predict.flip is left aside.")
+        say("The paper protocol does not mirror images, so predict.flip is ignored.")
     trainings, inputs = [each for member in model.members for each in trainings_of(member.segmenter)], model.inputs
     selections = select_targets(context, model.palette, model.depth, trainings, model.bands)
     scored = [(target.dataset, frames) for target, frames in selections]

@@ -34,7 +34,9 @@ CURE = "Nothing was written. Upgrade torch, onnxscript and onnxruntime, or train
 def parse_size(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,9})\s*[x×]\s*(\d{1,9})\s*", text.lower())
     if not match or not all(1 <= int(side) <= MAX_SIDE for side in match.groups()):
-        raise DpclError(f"--size {text} is no size. Give the height and the width, up to {MAX_SIDE:,}, as in 512x1024.")
+        raise DpclError(
+            f"--size {text} is not a valid size. Give the height and the width, up to {MAX_SIDE:,}, as in 512x1024."
+        )
     return int(match[1]), int(match[2])
 
 
@@ -89,7 +91,7 @@ def _require_fit(predictor: Predictor) -> None:
     size = sum(weight.nbytes for network in networks if network is not None for weight in network.parameters())
     if size >= MAX_FILE_BYTES:
         raise DpclError(
-            f"The weights take {size / 2**30:.1f} GiB, and one ONNX file holds 2. Train with a smaller --backbone."
+            f"The weights take {size / 2**30:.1f} GiB, but ONNX allows only 2 GiB. Train with a smaller --backbone."
         )
 
 
@@ -124,9 +126,9 @@ def _require_agreement(checks: list["Check"], share: float) -> None:
 def _require_small_loss(scores: dict[str, Any], limit: float) -> dict[str, Any]:
     if not scores["miou_loss"] <= limit:
         raise DpclError(
-            f"In int8, the mIoU on {scores['frames']} val frames of {scores['dataset']} falls from "
+            f"In int8, the mIoU on {scores['frames']} validation images of {scores['dataset']} falls from "
             f"{scores['float_miou']:.2f} to {scores['miou']:.2f}, by more than the limit of {limit:g}. Nothing was "
-            f"written. Use --half in its place, or accept that with --max-loss {math.ceil(scores['miou_loss'])}."
+            f"written. Use --half instead, or accept the drop with --max-loss {math.ceil(scores['miou_loss'])}."
         )
     return scores
 

@@ -40,7 +40,7 @@ class Calibration:
             Training(name, None) for name in source_names(context.run, context.settings)
         ]
         if not trainings:
-            raise DpclError("--int8 needs the source's frames. Add them with `dpcl prepare`.")
+            raise DpclError("--int8 needs the source's images for calibration. Add them with `dpcl prepare`.")
         name, held_out = min(trainings, key=lambda each: each.held_out == [])
         source = open_dataset(context.run, name)
         source = source if held_out is None else without_trained_frames(source, trainings)

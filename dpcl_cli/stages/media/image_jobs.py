@@ -79,7 +79,9 @@ def list_jobs(
     if out.exists() and not out.is_dir():
         raise DpclError(f"--out {out} is a file. Name a folder.")
     if DraftRecord.read(out):
-        raise DpclError(f"{out} holds drafts, and other results would be taken for frames. Name another with --out.")
+        raise DpclError(
+            f"{out} holds drafts, and other results there would be mistaken for images to label. Choose another --out."
+        )
     files: dict[Path, Path] = {}
     for path in paths:
         found = _files_in(path, bool(video_endings)) if path.is_dir() else [path]
@@ -108,7 +110,7 @@ def _files_in(folder: Path, with_videos: bool) -> list[Path]:
     files = find_images(folder, (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES))
     found = [file for file in files if not (len(file.suffixes) > 1 and _is_own(file))]
     if not with_videos and (videos := sum(map(is_video, found))):
-        say(f"Passing over {videos} video(s) in {folder}: only `dpcl predict` takes them.")
+        say(f"Skipping {videos} video(s) in {folder}: only `dpcl predict` takes them.")
         found = [file for file in found if not is_video(file)]
     if not found:
         kind = "image or video" if with_videos else "image"

@@ -163,5 +163,5 @@ class _Tally:
         if self.square_metres is not None:
             figures["square_metres"] = dict(zip(class_ids, self.square_metres.tolist(), strict=False))
         elif self.place:
-            say_once("Some GeoTIFFs do not tell their pixels' size on the ground, so their areas are in pixels only.")
+            say_once("Some GeoTIFFs do not state their pixel size on the ground, so their areas are in pixels only.")
         return figures

@@ -21,7 +21,7 @@ ROUND_STEPS = (1, 2, 5, 10)
 COLORS = ("#1f6f8b", "#d9822b", "#4f9d69", "#b5485d", "#7b68ae", "#8a6d4b", "#58b4d1", "#6b7280")
 TITLES = {
     "loss": "Loss",
-    "val_miou": "mIoU on the source's val split",
+    "val_miou": "Validation mIoU on the source",
     "ce": "Cross-entropy",
     "aux": "Auxiliary cross-entropy",
     "dice": "Dice loss",

@@ -68,7 +68,7 @@ class Tally:
         except FileNotFoundError:
             pass
         except (ValueError, KeyError, TypeError):
-            say(f"{path} is damaged, so that target is scored from its first frame.")
+            say(f"{path} is damaged, so scoring of that target starts again from its first image.")
         return cls({}, (), ())
 
 
@@ -80,7 +80,7 @@ def tally_target(
     progress, pictures = folder / CHECKPOINTS / f"{name}.json", folder / "samples" / name
     tally, saved_at = world.on_main(lambda: Tally.load(progress)), time.monotonic()
     if done := len(tally.accuracies):
-        say(f"Resuming {name} after {done} of {len(frames)} frames.")
+        say(f"Resuming {name} after {done} of {len(frames)} images.")
 
     def record(index: int, score: FrameScore) -> None:
         nonlocal tally, saved_at

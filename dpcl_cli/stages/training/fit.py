@@ -18,7 +18,7 @@ from dpcl_cli.engine.training.trainer import Objective, Trainer
 from dpcl_cli.engine.weights.checkpoints import serialise_tensors
 from dpcl_cli.errors import DpclError, require_extra
 from dpcl_cli.models.adapters import merged_state
-from dpcl_cli.progress import duration, say
+from dpcl_cli.progress import say
 from dpcl_cli.runs.files import write_bytes
 from dpcl_cli.runs.versions import WEIGHTS, Version
 from dpcl_cli.settings.context import Context
@@ -37,12 +37,12 @@ def check_training(context: Context, section: str) -> None:
         raise DpclError(
             f"{section}.batch_size={settings.batch_size} cannot be split evenly over {context.world.size} device(s) "
             f"and {section}.accumulate={settings.accumulate} pass(es). "
-            f"Run `dpcl train-{section}` with numbers that divide it."
+            f"Run `dpcl train-{section}` with a batch size that is a multiple of their product."
         )
 
 
 def warn_of_sizes(context: Context, section: str, source: Dataset) -> None:
-    """Most of such an input is padding or enlargement, which takes time and teaches nothing."""
+    """An input far larger than the images is mostly padding or enlargement, which wastes time."""
     (height, width), settings = typical_size(source), getattr(context.settings, section)
     if section == "ssdp" and not settings.geometric:
         keys, size, scale = "ssdp.frame_width and ssdp.frame_height", (settings.frame_height, settings.frame_width), 1.0
@@ -50,7 +50,7 @@ def warn_of_sizes(context: Context, section: str, source: Dataset) -> None:
         keys, size, scale = f"{section}.crop.size", (settings.crop.size,) * 2, settings.crop.factor(height)
     if math.prod(size) > OVERSIZE * height * width * scale**2:
         say(
-            f"Warning: train-{section} works at {size[1]}×{size[0]}, far larger than the frames of {source.name} "
+            f"Warning: train-{section} works at {size[1]}×{size[0]}, far larger than the images of {source.name} "
             f"({width}×{height}). Lower {keys}, or let `--recipe auto` fit the training to the data."
         )
 
@@ -66,8 +66,6 @@ def fit(
 ) -> dict[str, Any]:
     """Train to the last step and write the weights of `saved`. Returns that step's losses and scores."""
     world, runtime = context.world, context.settings.runtime
-    length = f"{duration(budget / 3600)}, about " if budget else ""
-    say(f"Training {version} for {length}{objective.settings.steps:,} steps on {world.size} × {world.compute}.")
     trainer = Trainer(objective, world, context.settings.seed, runtime.compile)
     last = TrainingLoop(version.stage, trainer, samples, review, version.path, runtime, budget).run()
     world.on_main(lambda: write_bytes(version.path / WEIGHTS, serialise_tensors(merged_state(saved))))

@@ -80,8 +80,8 @@ def check_batch_norm(context: Context) -> None:
     unsynchronised = 1 if world.compute.device.type == "cuda" else world.size
     if settings.batch_size // (settings.accumulate * unsynchronised) < 2:
         raise DpclError(
-            f"Batch norm cannot train on one crop at a time, which is what seg.batch_size={settings.batch_size} leaves "
-            f"it. Set seg.batch_size to at least {2 * settings.accumulate * unsynchronised}."
+            f"Batch norm needs two crops or more in each pass, but seg.batch_size={settings.batch_size} gives it only "
+            f"one. Set seg.batch_size to at least {2 * settings.accumulate * unsynchronised}."
         )
 
 
