@@ -143,7 +143,7 @@ def test_versions_are_compared_by_what_differs(run):
     add(run, "seg", {"seg.steps": 9, "seg.lr": 0.5})
     text = text_of(page_of(run))
     assert "seg.lr 0.5 0.001" in text
-    assert "in all: seg.steps=9" in text
+    assert "in all versions: seg.steps=9" in text
 
 
 def test_unfinished_damaged_and_imported_versions(run):
