@@ -134,7 +134,7 @@ def test_check_tries_the_connections_and_the_batch(prepared):
     checks = {each["name"]: each for each in json.loads(output[output.index("{") : output.rindex("}") + 1])["checks"]}
     assert (status, other_status) == (2, 2)
     assert [name for name in checks if not checks[name]["ok"]] == ["train-ssdp"]
-    assert checks["processes"]["detail"].startswith("2 on 1 machine")
+    assert checks["processes"]["detail"].startswith("2 processes on 1 machine")
 
 
 def without_flock(patch):
