@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 from dpcl_cli.data.classes import Palette
+from dpcl_cli.data.files.bands import Bands, spell
+from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Dataset, open_dataset
 from dpcl_cli.data.prepared.holdout import lacks_a_split, only_split, with_held_out, with_val_split
 from dpcl_cli.data.prepared.sides import why_sides_matter
 from dpcl_cli.data.prepared.sources import MIN_FRAMES_TO_HOLD_OUT, Sources, with_one_depth
+from dpcl_cli.data.prepared.tiles import MAX_PIXEL_RATIO, ground_scales, pixel_sides, shared_limits
 from dpcl_cli.errors import DpclError
-from dpcl_cli.progress import say
+from dpcl_cli.progress import say, say_once
 from dpcl_cli.runs.lineage import Training, trainings_of
 from dpcl_cli.runs.versions import Version
 from dpcl_cli.settings.context import Context, source_names
@@ -30,10 +33,23 @@ def open_sources(context: Context, with_val: bool = False) -> Sources:
             )
     for name in (name for name in names if name not in context.sources):
         context.sources[name] = _opened(context, name, with_val, start, is_plain=len(names) == 1 and not start)
-    datasets = with_one_depth([context.sources[name] for name in names], depth_of(start) if start else "full")
-    chosen = [dataset.bands for dataset in datasets] + ([bands_of(start)] if start else [])
-    datasets = [dataset.with_bands(next(filter(None, chosen), None)) for dataset in datasets]
-    return Sources(datasets, context.settings.per_source.shares, palette_of(start) if start else None)
+    bands = _bands([context.sources[name] for name in names], start)
+    datasets = [context.sources[name].with_bands(bands) for name in names]
+    datasets = with_one_depth(datasets, _known_depth(context, datasets, start))
+    return Sources(datasets, context.settings.per_source.shares, palette_of(start) if start else None, bands)
+
+
+def _bands(datasets: list[Dataset], start: Version | None) -> Bands:
+    chosen = [bands for bands in (*(each.bands for each in datasets), bands_of(start) if start else None) if bands]
+    if len(set(chosen)) > 1:
+        say_once(f"This training has several choices of bands, and the model keeps the first: {spell(chosen[0])}.")
+    return chosen[0] if chosen else None
+
+
+def _known_depth(context: Context, datasets: list[Dataset], start: Version | None) -> Depth:
+    if start:
+        return depth_of(start)
+    return next(filter(None, map(shared_limits, datasets)), "full") if context.settings.seg.tiles else "full"
 
 
 def _names(context: Context) -> list[str]:
@@ -100,6 +116,19 @@ def describe_sources(sources: Sources) -> None:
             else:
                 line += ". If one of its classes contains them, rename that class to background."
         say(line)
+
+
+def describe_tiles(context: Context, sources: Sources) -> None:
+    if isinstance(sources.depth, tuple):
+        say("All tiles, and later the scenes, are stretched from {:g} to {:g}.".format(*sources.depth))
+    for dataset, scale in zip(sources.datasets, ground_scales(sources), strict=True):
+        if (sides := pixel_sides(dataset)) and max(sides) > MAX_PIXEL_RATIO * min(sides):
+            say(
+                f"Warning: the pixels of {dataset.name} measure from {min(sides):.2g} to {max(sides):.2g} m, but all "
+                "its tiles are resized by one factor. Prepare a dataset for each size, and name them all with --source."
+            )
+        if scale != 1 and not context.settings.per_source.scales:
+            say(f"{dataset.name} is resized by a further {scale:g}, so that all sources have pixels of one size.")
 
 
 def warn_of_mirroring(context: Context, sources: Sources) -> None:

@@ -16,7 +16,7 @@ from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.plans import budget_seconds
 from dpcl_cli.stages.choosing.start_version import start_of, with_start_network
 from dpcl_cli.stages.cluster_styles import ensure_styles
-from dpcl_cli.stages.source import describe_sources, open_sources, trainings, warn_of_mirroring
+from dpcl_cli.stages.source import describe_sources, describe_tiles, open_sources, trainings, warn_of_mirroring
 from dpcl_cli.stages.train_ssdp import ensure_projector
 from dpcl_cli.stages.training.fit import check_training, fit, warn_of_sizes
 from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, segmenter_setup
@@ -45,6 +45,8 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
     def work(version: Version) -> Outcome:
         if not sources.is_plain:
             describe_sources(sources)
+        if settings.tiles:
+            describe_tiles(context, sources)
         for dataset in sources.datasets:
             dataset.warn_of_drafts(dataset.splits.get("val", []))
         world.on_main(lambda: warn_of_mirroring(context, sources))
@@ -64,8 +66,8 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
 
         result = fit(context, version, objective, samples, review, network, budget)
         from_source = {"classes": list(sources.classes), "colors": sources.palette.own, "depth": sources.depth}
-        from_source["spellings"] = sources.palette.spellings
-        return Outcome(result | from_source | _pixel_facts(sources), (WEIGHTS,))
+        spellings = {"spellings": sources.palette.spellings}
+        return Outcome(result | from_source | spellings | _pixel_facts(sources, start), (WEIGHTS,))
 
     inputs = {"source": source_reference(sources)} | ({"ssdp": projector.reference} if projector else {})
     if start:
@@ -75,8 +77,9 @@ def train_seg(context: Context) -> tuple[Version, Version | None]:
     return produce(context, "seg", identity, inputs, work, **facts), styles
 
 
-def _pixel_facts(sources: Sources) -> dict[str, Any]:
-    facts = {"bands": sources.bands, "pixel_metres": pixel_metres(sources.largest)}
+def _pixel_facts(sources: Sources, start: Version | None) -> dict[str, Any]:
+    metres = pixel_metres(sources) or (start and start.result.get("pixel_metres"))  # drafts do not tell it
+    facts = {"bands": sources.bands, "pixel_metres": metres}
     return {"source_height": typical_size(sources.largest)[0]} | {key: value for key, value in facts.items() if value}
 
 

@@ -1,7 +1,9 @@
-"""Where a GeoTIFF lies on the Earth, and how much ground its pixels cover."""
+"""Where an image lies on the Earth, and how much ground its pixels cover."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ UTM_ZONES = (range(32601, 32661), range(32701, 32761), range(25828, 25839), rang
 WEB_MERCATOR = (3857, 3785)
 STRETCHED_MAPS, STRETCHING_METHODS = (3395, 3832, 3994, 4087, 4088, 32662, 32663), (7, 17, 20)  # cylindrical ones
 GEOGRAPHIC_MODEL = 2
+MAX_WORLD_FILE = 4096  # characters
 
 RADIUS, ECCENTRICITY_SQUARED = 6_378_137, 0.00669437999014  # of WGS 84
 
@@ -37,6 +40,25 @@ class Georeference:
         if KEY_TEXTS in tags:  # as bytes, since the keys point into them
             copied[KEY_TEXTS] = (DATATYPE.ASCII, 0, tags[KEY_TEXTS].astuple()[3])
         return cls(copied)
+
+    @classmethod
+    def of_world_file(cls, image: Path) -> "Georeference | None":
+        """From the six numbers beside an image, as in `a.tfw`, `a.tifw` or `a.wld` for `a.tif`."""
+        kind = image.suffix[1:].lower()
+        endings = (f".{kind[:1]}{kind[-1:]}w", f".{kind}w", ".wld")
+        for ending in (*endings, *map(str.upper, endings)):
+            with suppress(OSError, ValueError), image.with_suffix(ending).open(encoding="utf-8-sig") as file:
+                words = file.read(MAX_WORLD_FILE).replace(",", ".").split()[:6]
+                x_per_column, y_per_column, x_per_row, y_per_row, x, y = map(float, words)
+                matrix = np.eye(4)
+                matrix[:2, :2] = [[x_per_column, x_per_row], [y_per_column, y_per_row]]
+                matrix[:2, 3] = (x, y) - matrix[:2, :2].sum(1) / 2  # it gives the first pixel's centre
+                return cls({TRANSFORM: (DATATYPE.DOUBLE, 16, tuple(matrix.ravel().tolist()))})
+        return None
+
+    @property
+    def names_its_system(self) -> bool:
+        return KEYS in self.tags or RPC in self.tags
 
     def square_metres(self, top: int, bottom: int, width: int) -> np.ndarray | None:
         """Of each pixel in these rows, in a shape that broadcasts to theirs. None if the file does not tell."""

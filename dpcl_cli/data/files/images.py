@@ -15,7 +15,7 @@ from PIL.PngImagePlugin import PngImageFile
 from PIL.TiffImagePlugin import TiffImageFile
 
 from dpcl_cli.data.files.bands import BandError, Bands, Rows, rows_of
-from dpcl_cli.data.files.depth import Depth, conversion, is_faint, to_bytes
+from dpcl_cli.data.files.depth import Depth, conversion, fits, is_faint, to_bytes
 from dpcl_cli.data.files.embedded import image_content
 from dpcl_cli.data.files.hdr import still_tags, to_bt709
 from dpcl_cli.data.files.tiffs import Tiff, TiffReader
@@ -59,7 +59,7 @@ class Stored(NamedTuple):
 
     def say_surprises(self, path: Path, depth: Depth) -> None:
         if self.pages > 1:
-            say(f"{path} has {self.pages} pages, and only the first is read.")
+            say(f"{path} has {self.pages} pages, and only the first is read. If they are channels, use --bands.")
         if self.unread_bands:
             unread = f"{self.unread_bands} band(s) that the model does not read"
             say_once(f"Images in {path.parent} have {unread}. To choose three bands, use --bands.")
@@ -68,6 +68,9 @@ class Stored(NamedTuple):
                 f"{path} has little contrast, because it uses few of its possible values and is scaled like the "
                 "model's training images."
             )
+        if isinstance(depth, tuple) and self.rows.values.dtype != np.uint8 and not fits(self.rows.known, depth):
+            low, high = depth
+            say(f"{path} does not fit the training's values, {low:g} to {high:g}, so it is stretched by its own.")
 
 
 def read_image(path: Path, depth: Depth = "full", bands: Bands = None) -> np.ndarray:
@@ -258,6 +261,8 @@ def _array_to_rgb(array: np.ndarray, depth: Depth, bands: Bands) -> np.ndarray:
         raise DpclError(f"An image array must be H×W, or H×W×C with 1 to 4 channels last, not of shape {array.shape}.")
     array = rows_of(array, bands).values
     kind, is_number = array.dtype.kind, array.dtype.kind in "biuf"
+    if isinstance(depth, tuple) and kind in "iuf":  # small integers are then a dark tile, and not bytes
+        return as_rgb(to_bytes(array, depth))
     if array.dtype != np.uint16 and kind in "iu" and array.min() >= 0 and array.max() <= 255:
         array = np.array(array, np.uint8)
     elif kind == "b":

@@ -46,7 +46,7 @@ class Header(NamedTuple):
     size: tuple[int, int]
     georeference: Georeference | None = None
     marks_no_data: bool = False
-    states_pixel_size: bool = False
+    has_microscope_scale: bool = False
 
     @property
     def pixel_metres(self) -> float | None:
@@ -82,10 +82,12 @@ def read_header(path: Path) -> Header | None:
     """None if the file cannot be opened. The reader will say why. The size is as stored, before any EXIF rotation."""
     with suppress(OSError, SyntaxError, ValueError, Image.DecompressionBombError), path.open("rb") as file:
         if tiff := Tiff.open(file):
-            place = tiff.georeference if tiff.orientation == 1 else None  # maps ignore that tag, and dpcl does not
-            return Header(tiff.size, place, bool(tiff.mask) or tiff.no_data is not None, tiff.states_pixel_size)
-        image = png_or_jpeg(file) or Image.open(file)
-        return Header((image.height, image.width))
+            is_upright = tiff.orientation == 1  # maps ignore that tag, and dpcl does not
+            place = (tiff.georeference or Georeference.of_world_file(path)) if is_upright else None
+            return Header(tiff.size, place, bool(tiff.mask) or tiff.no_data is not None, tiff.has_microscope_scale)
+        image, place = png_or_jpeg(file) or Image.open(file), Georeference.of_world_file(path)
+        is_upright = not (place and "exif" in image.info) or exif_orientation(image) == 1
+        return Header((image.height, image.width), place if is_upright else None)
     return None
 
 

@@ -73,11 +73,11 @@ class Tiff:
             return None
 
     @property
-    def states_pixel_size(self) -> bool:
-        """On the ground, or under a microscope."""
+    def has_microscope_scale(self) -> bool:
+        """As OME and ImageJ state it."""
         description = self.page.description
         in_microns = any(f"\nunit={unit}" in description for unit in ("micron", "um", "\\u00B5m", "µm", "nm"))
-        return bool(self.georeference) or "PhysicalSizeX=" in description or in_microns
+        return "PhysicalSizeX=" in description or in_microns
 
     @property
     def bytes_at_once(self) -> int:

@@ -11,9 +11,10 @@ import av
 import numpy as np
 from av.container import InputContainer, OutputContainer
 
+from dpcl_cli.data.files.bands import Bands, band_indices
 from dpcl_cli.data.files.depth import is_faint
 from dpcl_cli.data.files.hdr import HLG, ColorTags, to_bt709
-from dpcl_cli.data.files.images import UnusableFile, orient, resize_image
+from dpcl_cli.data.files.images import UnusableFile, decoding, orient, resize_image
 from dpcl_cli.data.files.pictures import CANVAS, MARK
 from dpcl_cli.progress import say
 from dpcl_cli.runs.files import atomic_path
@@ -42,8 +43,10 @@ class VideoFrame(NamedTuple):
 class Video:
     """Upright RGB frames, all of the first one's size."""
 
-    def __init__(self, path: Path, container: InputContainer) -> None:
+    def __init__(self, path: Path, container: InputContainer, bands: Bands) -> None:
         self.path, self._container = path, container
+        with decoding(path):
+            self._channels = band_indices(bands, 3)
         moving = [each for each in container.streams.video if not each.disposition & each.disposition.attached_pic]
         if not moving or moving[0].codec_context is None:
             raise UnusableFile(path, "it has no video that can be decoded")
@@ -69,6 +72,7 @@ class Video:
                     say(surprise)
             if number % every == 0:
                 pixels = orient(self._to_rgb(frame), orientation)
+                pixels = pixels if self._channels == [0, 1, 2] else pixels.take(self._channels, 2)
                 size = size or pixels.shape[:2]
                 yield VideoFrame(number, time, resize_image(pixels, size))
         if size is None:
@@ -182,12 +186,12 @@ def _opened(path: Path) -> Iterator[InputContainer]:
 
 
 @contextmanager
-def read_video(path: Path) -> Iterator[Video]:
+def read_video(path: Path, bands: Bands = None) -> Iterator[Video]:
     is_open = False
     try:
         with _opened(path) as container:
             is_open = True
-            yield Video(path, container)
+            yield Video(path, container, bands)
     except (av.FFmpegError, OSError) as error:
         if is_open:
             raise

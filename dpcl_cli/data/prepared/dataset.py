@@ -121,8 +121,8 @@ class Dataset:
         return tuple(self.summary.get("bands") or ()) or None
 
     def with_bands(self, bands: Bands) -> "Dataset":
-        """The dataset read with a model's bands, unless it was prepared with --bands."""
-        if self.bands or not bands:
+        """The dataset read with a model's bands, unless it was prepared with --bands. Drafts hold only those bands."""
+        if self.bands or not bands or self.summary.get("has_drafts"):
             return self
         say_once(f"{self.name} was prepared without --bands, so the model's bands {spell(bands)} are read.")
         return replace(self, summary=self.summary | {"bands": bands})

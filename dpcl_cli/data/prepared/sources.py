@@ -23,6 +23,8 @@ class Sources:
     """The user's own shares of the samples, in any unit."""
     known: Palette | None = None
     """The classes of the segmenter that is fine-tuned."""
+    bands: Bands = None
+    """Those that the model will read."""
 
     def __post_init__(self) -> None:
         if len(self.classes) > MAX_CLASSES:
@@ -48,10 +50,6 @@ class Sources:
     @property
     def depth(self) -> Depth:
         return self.datasets[0].depth
-
-    @property
-    def bands(self) -> Bands:
-        return self.datasets[0].bands
 
     @property
     def frame_count(self) -> int:

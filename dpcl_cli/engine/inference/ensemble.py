@@ -53,8 +53,8 @@ class Ensemble:
         if ratio >= MAX_SHRINKING and not self.has_warned:
             self.has_warned = True
             say(
-                f"Warning: an image of {size[1]:,}×{size[0]:,} is resized to {working[1]:,}×{working[0]:,}, so its "
-                f"pixels become {ratio:.0f} times smaller than those of the training images. That suits a sharper "
+                f"Warning: an image of {size[1]:,}×{size[0]:,} is predicted at {working[1]:,}×{working[0]:,}, which is "
+                f"a scale {ratio:.0f} times smaller than that of the training images. That suits a sharper "
                 "camera. If the image shows a larger area, as a mosaic does, add --tiles (the setting predict.tiles)."
             )
 

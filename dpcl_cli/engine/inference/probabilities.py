@@ -24,7 +24,9 @@ class Prediction(NamedTuple):
 
     @property
     def mean_confidence(self) -> float:
-        return float(np.nan_to_num(self.confidence.mean()))  # a network that overflows must not spoil the JSON
+        """Where there is no data, the class is IGNORE and the confidence 0, and those pixels do not count."""
+        with_data = max(int(np.count_nonzero(self.classes != IGNORE)), 1) / self.classes.size
+        return float(np.nan_to_num(self.confidence.mean())) / with_data  # an overflow must not spoil the JSON
 
     def sure_classes(self, min_confidence: float) -> np.ndarray:
         """With IGNORE wherever the confidence is lower."""

@@ -56,8 +56,11 @@ def predict_frames(
     """For at most `batch_size` frames of one size, each of which may be a scene."""
     if not needs_windows(ensemble, frames[0].shape[:2]):
         return ensemble.predict(frames, tta, height).on_host()
-    by_frame = (predict_rows(ensemble, Scene.of_pixels(frame), tta) for frame in frames)
-    return [Prediction(*map(np.vstack, zip(*rows, strict=True))) for rows in by_frame]
+    return [joined(predict_rows(ensemble, Scene.of_pixels(frame), tta)) for frame in frames]
+
+
+def joined(rows: Iterator[Prediction]) -> Prediction:
+    return Prediction(*map(np.vstack, zip(*rows, strict=True)))
 
 
 def predict_rows(

@@ -87,8 +87,11 @@ def _draft(draft: Draft, name: str, minutes: float | None) -> tuple[Draft, float
         draft = draft.choosing(source_rules.network(draft.base, start))
     draft = choose_validation(draft, name)
     sources = open_sources(draft.context, with_val=True)
-    if not start and not draft.given.get("predict.height") and all(map(states_pixel_size, sources.datasets)):
+    if not start and not draft.given.get("predict.height") and any(map(states_pixel_size, sources.datasets)):
         draft = draft.choosing(rules.tiles())
+        sources = open_sources(draft.context, with_val=True)  # tiles may share a stretch
+    if start and draft.context.settings.seg.tiles:
+        draft = draft.choosing(source_rules.tiles(start))
     data, on_gpu = take_fingerprint(sources, draft.context.settings.seg.tiles), bool(gpu_bytes)
     if start:
         trunk = shared_trunk(draft.context)

@@ -12,7 +12,7 @@ from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.precedence import for_model
 from dpcl_cli.stages.auto.light_rules import MAX_VIEWS, MAX_VIEWS_PER_FRAME
 from dpcl_cli.stages.auto.rules import Choice
-from dpcl_cli.stages.choosing.start_version import network_values
+from dpcl_cli.stages.choosing.start_version import network_values, tile_values
 
 CACHING_SHARE = 1 / 3  # of a fine-tuning's time
 INHERITED = ("val_share", "ssdp.", "styles.", "seg.", "predict.", "tta.")
@@ -41,6 +41,10 @@ def network(context: Context, start: Version) -> Choice:
     kept = network_values(start) | {key: value for key, value in kept.items() if key not in PLANNED_AGAIN}
     reason = f"fine-tuning keeps the network, scale, crop and projector of {start}"
     return Choice("network", kept["seg.backbone"], reason, kept | network_values(start))
+
+
+def tiles(start: Version) -> Choice:
+    return Choice("tiles", "yes", f"all images are resized by the factor that {start} knows", tile_values(start))
 
 
 def shares(sources: Sources) -> Choice:

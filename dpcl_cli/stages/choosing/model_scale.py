@@ -38,12 +38,14 @@ def with_tile_scale(context: Context, segmenter: Version) -> Context:
         if context.overrides.get("predict.tiles") or context.overrides.get("predict.scale"):
             raise DpclError("Tiles are resized by a factor, not to a height. Leave out --height, or --tiles.")
         return context.with_overrides({"predict.scale": None})
-    if not (predict.scale or predict.tiles or settings_of(segmenter).seg.tiles):
+    trained = settings_of(segmenter).seg
+    is_by_factor = not (trained.crop.height or predict.height) and trained.crop.scale != 1
+    if not (predict.scale or predict.tiles or trained.tiles or is_by_factor):
         return context
     if (scale := predict.scale or trained_scale(segmenter)) is None:
         raise DpclError(
             f"The size of the images that {segmenter} was trained on is not known here. Divide "
-            f"{settings_of(segmenter).seg.crop.height} by their height, and give that as --set predict.scale=FACTOR."
+            f"{trained.crop.height} by their height, and give that as --set predict.scale=FACTOR."
         )
     tiles = {"predict.scale": max(round(scale, 3), 0.01), "predict.tiles": False}  # so that equal scores are reused
     return context.with_overrides(tiles | {"predict.height": None, "predict.aspect_ratio": None})

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from dpcl_cli.data.classes import Palette
 from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
+from dpcl_cli.data.prepared.tiles import MAX_PIXEL_RATIO
 from dpcl_cli.engine.inference.predictor import Predictor
+from dpcl_cli.progress import say_once
 from dpcl_cli.runs.lineage import find_version
 from dpcl_cli.runs.versions import Inputs, Version, finished_versions
 from dpcl_cli.settings.context import Context
@@ -37,11 +39,16 @@ class TrainedModel:
     def bands(self) -> Bands:
         return self.context.settings.predict.bands or bands_of(self.segmenter)
 
-    @property
-    def seen_metres(self) -> float | None:
-        """The side on the ground of a pixel that the network saw in training."""
-        metres = self.segmenter.result.get("pixel_metres")
-        return metres / scale if metres and (scale := trained_scale(self.segmenter)) else None
+    def warn_of_pixel_size(self, metres: float | None) -> None:
+        """If it takes tiles, and would see pixels of this side on the ground at another size than in training."""
+        scale, trained_metres = self.context.settings.predict.scale, self.segmenter.result.get("pixel_metres")
+        if scale and metres and trained_metres and (trained := trained_scale(self.segmenter)):
+            fitting = trained * metres / trained_metres
+            if not 1 / MAX_PIXEL_RATIO < fitting / scale < MAX_PIXEL_RATIO:
+                say_once(
+                    f"Warning: pixels of {metres:.2g} m make things look {scale / fitting:.2g} times as "
+                    f"large as in training. Add --set predict.scale={fitting:.3g} to match it."
+                )
 
     @property
     def inputs(self) -> Inputs:

@@ -41,9 +41,16 @@ def with_start_network(context: Context) -> Context:
     network = network_values(start)
     if context.settings.seg.ssdp.lower() != "auto" and context.recipe.values.get(START_KEY):
         del network["seg.ssdp"]
-    if settings_of(start).seg.tiles and not context.recipe.is_plan:  # a plan has taken these over already
-        network |= {"seg.tiles": True, "seg.crop.height": None, "seg.crop.scale": trained_scale(start)}
+    takes_tiles = context.overrides.get("seg.tiles", settings_of(start).seg.tiles or context.settings.seg.tiles)
+    if takes_tiles and not context.recipe.is_plan:  # a plan has taken these over already
+        network |= tile_values(start)
     return context.with_overrides(network | context.overrides)
+
+
+def tile_values(start: Version) -> Values:
+    """The start's factor, since its height would shrink a new source of larger tiles."""
+    scale = trained_scale(start)
+    return {"seg.tiles": True} | ({"seg.crop.height": None, "seg.crop.scale": scale} if scale else {})
 
 
 def network_values(start: Version) -> Values:

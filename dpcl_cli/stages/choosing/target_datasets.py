@@ -1,6 +1,7 @@
 """The datasets that an evaluation scores."""
 
 from functools import partial
+from statistics import median
 from typing import NamedTuple
 
 from dpcl_cli.data.classes import Palette
@@ -8,6 +9,7 @@ from dpcl_cli.data.files.bands import Bands
 from dpcl_cli.data.files.depth import Depth
 from dpcl_cli.data.prepared.dataset import Dataset, Frame, open_dataset
 from dpcl_cli.data.prepared.holdout import as_trained
+from dpcl_cli.data.prepared.tiles import pixel_sides
 from dpcl_cli.engine.inference.scoring import Target
 from dpcl_cli.errors import DpclError
 from dpcl_cli.progress import say
@@ -81,6 +83,8 @@ def targets_of(model: TrainedEnsemble) -> tuple[list[Selection], Inputs]:
     for target, frames in selections:
         dataset = target.dataset
         dataset.warn_of_drafts(frames)
+        if model.members[0].context.settings.predict.scale and (sides := pixel_sides(dataset, frames)):
+            model.members[0].warn_of_pixel_size(median(sides))
         scoring = hash_json([dataset.hash, dataset.scored, dataset.eval_height])
         inputs[f"target:{dataset.name}"] = {**dataset_reference(dataset), "hash": scoring}
     return selections, inputs

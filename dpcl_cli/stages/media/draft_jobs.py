@@ -16,6 +16,7 @@ from dpcl_cli.progress import say
 from dpcl_cli.stages.media.frame_writer import FrameWriter
 from dpcl_cli.stages.media.image_jobs import ImageJob, Writer, is_video, process_jobs, skipped
 from dpcl_cli.stages.media.loaded_model import LoadedModel
+from dpcl_cli.stages.media.scene_jobs import Done, SceneJob, predict_whole, process_scenes, sort_stills
 from dpcl_cli.stages.media.video_jobs import process_video
 
 _KEPT = {"edited": "Kept {} draft(s) that were edited: {}.", "deleted": "Left out {} draft(s) that were deleted: {}."}
@@ -39,8 +40,13 @@ class Drafter:
             frames = zip(batch, images, self.model.predict(batch[0], images), strict=True)
             return [partial(self._add, job, self._name(job), job.origin, pixels, each) for job, pixels, each in frames]
 
-        if stills := [job for job in jobs if not is_video(job.input)]:
-            model = self.model
+        def of_scene(scene: SceneJob, done: Done) -> None:
+            self._add(scene.job, self._name(scene.job), scene.job.origin, *predict_whole(model, scene, done))
+
+        model = self.model
+        stills, scenes = sort_stills(jobs, model)
+        process_scenes("predict", scenes, of_scene, failed)
+        if stills:
             failed += process_jobs("predict", stills, model.depth, model.bands, of_images, model.batch_size)["failed"]
         for job in (job for job in jobs if is_video(job.input)):
             try:
@@ -57,7 +63,7 @@ class Drafter:
             predictions = self.model.predict(job, [frame.pixels for frame in batch])
             return [partial(add, *pair) for pair in zip(batch, predictions, strict=True)]
 
-        with read_video(job.input) as video:
+        with read_video(job.input, self.model.bands) as video:
             process_video(video, self.writer.options.every, process, partial(self.model.batch_size, job))
         if video.is_damaged:
             say(f"Warning: {job.input} is cut off or damaged. The drafts are of the frames that could be read.")

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from dpcl_cli.data.files.bands import spell
 from dpcl_cli.data.files.scenes import Scene
 from dpcl_cli.engine.inference.probabilities import Prediction
 from dpcl_cli.engine.inference.scenes import predict_frames, predict_rows
+from dpcl_cli.progress import say
 from dpcl_cli.stages.choosing.ensemble_members import TrainedEnsemble
 from dpcl_cli.stages.media.image_jobs import ImageJob, eval_height_finder, is_video
 
@@ -16,6 +18,8 @@ class LoadedModel:
         self.ensemble, self.depth, self.tta = trained.load(), trained.depth, trained.context.settings.tta
         self.classes = trained.classes
         self.trained, self.bands = trained, trained.bands
+        if self.bands and self.bands != (1, 2, 3) and not trained.context.settings.predict.bands:
+            say(f"Reading the bands {spell(self.bands)}, as in training. --bands chooses others.")
         self._eval_height = eval_height_finder(trained.context.run)
 
     def batch_size(self, job: ImageJob, size: tuple[int, ...]) -> int:

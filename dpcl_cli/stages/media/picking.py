@@ -16,7 +16,7 @@ from dpcl_cli.progress import say
 from dpcl_cli.stages.media.frame_writer import PredictOptions
 from dpcl_cli.stages.media.image_jobs import ImageJob, ResultNames, Writer, is_video, process_jobs, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
-from dpcl_cli.stages.media.scene_jobs import Done, SceneJob, process_scenes, sketch_scene, sort_stills
+from dpcl_cli.stages.media.scene_jobs import Done, SceneJob, process_scenes, read_whole, sketch_scene, sort_stills
 from dpcl_cli.stages.media.selection import Sketch, most_useful, sketch
 from dpcl_cli.stages.media.video_jobs import process_video
 
@@ -75,16 +75,17 @@ def _survey(
         frames = zip(batch, model.predict(job, [frame.pixels for frame in batch]), strict=True)
         return [partial(note, job, frame.number, frame.pixels, prediction) for frame, prediction in frames]
 
-    def of_scene(scene: SceneJob, done: Done) -> Candidate:
-        return Candidate(scene.job, None, sketch_scene(model, scene, done))
+    def of_scene(scene: SceneJob, done: Done) -> None:
+        if not handled or hash_pixels(read_whole(model, scene)) not in handled:
+            candidates.append(Candidate(scene.job, None, sketch_scene(model, scene, done)))
 
     stills, scenes = sort_stills(jobs, model)
-    candidates += process_scenes("pick", scenes, of_scene, failed)
+    process_scenes("pick", scenes, of_scene, failed)
     if stills:
         failed += process_jobs("pick", stills, model.depth, model.bands, of_images, model.batch_size)["failed"]
     for job in (job for job in jobs if is_video(job.input)):
         try:
-            with read_video(job.input) as video:
+            with read_video(job.input, model.bands) as video:
                 process_video(video, every, partial(of_video, job), partial(model.batch_size, job))
         except UnusableFile as error:
             failed.append(skipped(job, str(error)))
@@ -97,7 +98,7 @@ def _survey(
 def _extract(
     job: ImageJob, numbers: set[int | None], names: ResultNames, options: PredictOptions
 ) -> Iterator[ImageJob]:
-    """Writes these frames of a video as images. It is decoded again, since seeking is not exact."""
+    """Writes these frames of a video as RGB images. It is decoded again, since seeking is not exact."""
     folder = job.outputs["overlay"].parent
     with read_video(job.input) as video:
         for frame in islice((each for each in video.frames(options.every) if each.number in numbers), len(numbers)):

@@ -15,15 +15,12 @@ from dpcl_cli.data.files.pictures import class_areas
 from dpcl_cli.data.files.scene_maps import scene_map
 from dpcl_cli.data.files.scenes import Header, Scene, open_scene, read_header, reduction, row_spans
 from dpcl_cli.engine.inference.probabilities import Prediction
-from dpcl_cli.engine.inference.scenes import needs_windows
+from dpcl_cli.engine.inference.scenes import joined, needs_windows
 from dpcl_cli.progress import progress_bar, say, say_once
 from dpcl_cli.stages.media.frame_writer import FrameWriter
 from dpcl_cli.stages.media.image_jobs import ImageJob, is_video, skipped, unwritten
 from dpcl_cli.stages.media.loaded_model import LoadedModel
 from dpcl_cli.stages.media.selection import Sketch, sketch
-
-MAX_PIXEL_RATIO = 2  # of a scene's pixel to the source's, as the network sees them
-
 
 Result = TypeVar("Result")
 Done = Callable[[int], object]  # gets counts of pixels
@@ -80,6 +77,17 @@ def sketch_scene(model: LoadedModel, scene_job: SceneJob, done: Done) -> Sketch:
     return sketch(picture, as_column, len(model.classes))
 
 
+def read_whole(model: LoadedModel, scene_job: SceneJob) -> np.ndarray:
+    with _opened_for_draft(model, scene_job) as (scene, _):
+        return scene.read(0, scene.size[0])[0]
+
+
+def predict_whole(model: LoadedModel, scene_job: SceneJob, done: Done) -> tuple[np.ndarray, Prediction]:
+    """Its pixels, and their prediction."""
+    with _opened_for_draft(model, scene_job) as (scene, _):
+        return scene.read(0, scene.size[0])[0], joined(model.predict_scene(scene_job.job, scene, done))
+
+
 def segment_scene(model: LoadedModel, writer: FrameWriter, scene_job: SceneJob, done: Done) -> dict[str, Any]:
     """No result is written until all rows are predicted."""
     job, header = scene_job
@@ -114,19 +122,18 @@ def _opened(model: LoadedModel, scene_job: SceneJob) -> AbstractContextManager[t
     if math.prod(header.size) > MAX_PIXELS and not needs_windows(model.ensemble, header.size):
         reason = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels for an image that is predicted whole"
         raise UnusableFile(job.input, reason, "Add --tiles if it is a scene, or scale it down.")
-    _warn_of_pixel_size(header, model)
+    model.trained.members[0].warn_of_pixel_size(header.pixel_metres)
+    if (mask := job.input.with_name(f"{job.input.name}.msk")).is_file():
+        cure = "Move it into the image, as with `gdal_translate --config GDAL_TIFF_INTERNAL_MASK YES IN OUT.tif`."
+        say_once(f"Warning: the mask {mask} is not read, so pixels without data are labelled too. {cure}")
     return open_scene(job.input, model.depth, model.bands, job.outputs["output"].parent)
 
 
-def _warn_of_pixel_size(header: Header, model: LoadedModel) -> None:
-    scale, wanted = model.ensemble.members[0].predictor.settings.scale, model.trained.members[0].seen_metres
-    if scale and wanted and header.pixel_metres:
-        fitting = header.pixel_metres / wanted
-        if not 1 / MAX_PIXEL_RATIO < fitting / scale < MAX_PIXEL_RATIO:
-            say_once(
-                f"Warning: pixels of {header.pixel_metres:.2g} m make things look {scale / fitting:.2g} times as "
-                f"large as in training. Add --set predict.scale={fitting:.2g} to match it."
-            )
+def _opened_for_draft(model: LoadedModel, scene_job: SceneJob) -> AbstractContextManager[tuple[Scene, np.ndarray]]:
+    if math.prod(scene_job.header.size) > MAX_PIXELS:
+        reason = f"it has more than the limit of {MAX_PIXELS // 10**6} megapixels for a draft"
+        raise UnusableFile(scene_job.job.input, reason, "Cut it up.")
+    return _opened(model, scene_job)
 
 
 class _Tally:
@@ -162,6 +169,11 @@ class _Tally:
         }
         if self.square_metres is not None:
             figures["square_metres"] = dict(zip(class_ids, self.square_metres.tolist(), strict=False))
+        elif self.place and not self.place.names_its_system:
+            say_once(
+                "Some images name no coordinate system, as is usual with a world file. "
+                "Their areas are in pixels only, and their GeoTIFFs need the system assigned in your GIS."
+            )
         elif self.place:
             say_once("Some GeoTIFFs do not state their pixel size on the ground, so their areas are in pixels only.")
         return figures

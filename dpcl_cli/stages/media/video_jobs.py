@@ -41,7 +41,10 @@ def segment_video(job: ImageJob, model: LoadedModel, writer: FrameWriter) -> dic
         predictions = model.predict(job, [frame.pixels for frame in batch])
         return [partial(write, *pair) for pair in zip(batch, predictions, strict=True)]
 
-    with read_video(job.input) as video, write_video(job.outputs["overlay"], video, options.every) as overlay:
+    with (
+        read_video(job.input, model.bands) as video,
+        write_video(job.outputs["overlay"], video, options.every) as overlay,
+    ):
         process_video(video, options.every, process, partial(model.batch_size, job))
 
     count = len(confidences)

@@ -8,6 +8,7 @@ import torch
 from dpcl_cli.config import Seg
 from dpcl_cli.data.prepared.fingerprint import typical_size
 from dpcl_cli.data.prepared.sources import Sources
+from dpcl_cli.data.prepared.tiles import ground_scales
 from dpcl_cli.data.sampling.mixing import MixedSamples
 from dpcl_cli.data.sampling.samples import ProjectorSamples, Sample, SegmenterSamples
 from dpcl_cli.engine.training.objectives import PairedProjection, ProjectorObjective, SegmenterObjective
@@ -57,7 +58,9 @@ def segmenter_samples(context: Context, sources: Sources, network: Segmenter) ->
     if settings.tiles:  # one factor for every frame of every source
         crop = settings.crop.model_copy(update={"height": None, "scale": source_factor(settings, sources)})
         settings = settings.model_copy(update={"crop": crop})
-    scales = context.settings.per_source.scales or [1] * len(sources.datasets)
+    scales = context.settings.per_source.scales or (
+        ground_scales(sources) if settings.tiles else [1] * len(sources.datasets)
+    )
     pixels, cache_bytes = network.feature_pixels(settings.crop.size), 1e9 * context.settings.runtime.cache_gb
     return [
         SegmenterSamples(dataset, _scaled(settings, scale), seed, pixels, sources, cache_bytes)

@@ -24,7 +24,8 @@ def validate(
 ) -> Row:
     """Score and draw frames of each source's val split. Of a source without one, only draw some training frames."""
     settings, count = context.settings, context.settings.runtime.validate_frames
-    scale = source_factor(settings.seg, sources) if settings.seg.tiles else None
+    is_by_factor = settings.seg.tiles or (not settings.seg.crop.height and settings.seg.crop.scale != 1)
+    scale = source_factor(settings.seg, sources) if is_by_factor else None
     as_trained = {"height": settings.seg.crop.height, "scale": scale, "flip": False}
     predictor = Predictor(projection, network, settings.predict.model_copy(update=as_trained), settings.seed)
     ensemble = Ensemble([Member(predictor)])

@@ -64,4 +64,5 @@ def bands_of(version: Version) -> Bands:
 
 def depth_of(version: Version) -> Depth:
     """How the source of a projector or a segmenter had its images beyond 8 bits read."""
-    return version.result.get("depth", "full")
+    depth = version.result.get("depth", "full")
+    return (depth[0], depth[1]) if isinstance(depth, list) else depth

@@ -36,7 +36,7 @@ def blank_images(facts: Facts, decision: Decision) -> Verdict:
 
 def several_pages(facts: Facts, decision: Decision) -> Verdict:
     if paged := [pair.image for pair, scan in decision.scans if scan.pages > 1]:
-        cure = "To use the other pages, save each page as a file"
+        cure = "Choose channels with --bands, or save each page as a file"
         return (
             f"{len(paged)} images have several pages, and only the first is read. {cure}: {first_few(paged, LISTED)}."
         )
@@ -63,7 +63,8 @@ def faint_images(facts: Facts, decision: Decision) -> Verdict:
         low, high = PERCENTILES
         return (
             "The images have more than 8 bits, but use only part of the possible values. So each image's contrast is "
-            f"stretched between its {low} and {high} percentiles, here and in every model trained on them."
+            f"stretched between its {low} and {high} percentiles, here and in every model trained on them. "
+            "Georeferenced tiles share one stretch."
         )
     if decision.depth == "full" and (faint := [pair.image for pair, scan in decision.scans if scan.is_faint]):
         return (

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpcl_cli.data.annotations.draft_record import DraftRecord
 from dpcl_cli.data.annotations.interface import NO_LABEL, Export, Pair
 from dpcl_cli.data.classes import Palette, spelling_of
 from dpcl_cli.data.command import Command
@@ -65,6 +66,8 @@ def write(
         **_other_inputs(export, pairing, kept, findings),
         "departures": _departures(export, pairing.splits),
     }
+    if DraftRecord.read(root):
+        summary["has_drafts"] = True
     if uncorrected := _uncorrected_drafts(export, decision):
         summary["uncorrected"] = uncorrected
         findings.notes.append(
