@@ -27,8 +27,8 @@ test-lowest *arguments: setup
     "{{ bin }}/uv" venv --quiet --allow-existing --python "{{ bin }}/python" "{{ lowest }}"
     "{{ bin }}/uv" pip compile --quiet --python "{{ lowest }}" --resolution lowest-direct --upgrade --no-deps --only-binary :all: --extra all --output-file "{{ lowest }}/lowest.txt" pyproject.toml
     "{{ bin }}/uv" pip install --quiet --python "{{ lowest }}" --constraints "{{ lowest }}/lowest.txt" --editable ".[dev]"
-    @# An older Typer lays out the help differently.
-    "{{ lowest / scripts }}/pytest" --deselect tests/test_project.py::test_generated_pages_are_current --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
+    @# An older Typer lays out the help differently. An older exporter gets NaFlex slightly wrong, so `export` refuses it.
+    "{{ lowest / scripts }}/pytest" --deselect tests/test_project.py::test_generated_pages_are_current --deselect "tests/stages/test_backbones.py::test_each_family_trains_and_takes_any_size[naflexvit_base_patch16_gap]" --numprocesses auto --maxprocesses 4 --dist loadgroup "$@"
 
 # ruff on all code, mypy on the package as each system sees it
 lint: setup

@@ -72,7 +72,8 @@ def test_the_tasks_of_srun_train_together_and_sigusr1_saves(prepared):
     wait_for(lambda: logged_steps(prepared.run / "seg/v1") >= 2)
     tasks[1].send(signal.SIGUSR1)
     (status, output), (other_status, other_output) = (task.finish() for task in tasks)
-    assert (status, other_status, other_output) == (128 + signal.SIGUSR1, status, "")
+    other_lines = [line for line in other_output.splitlines() if not line.startswith("[Gloo]")]  # of torch 2.9
+    assert (status, other_status, other_lines) == (128 + signal.SIGUSR1, status, [])
     assert "on 2 × cpu" in output and "is saved" in output and "Warning" not in output
 
 

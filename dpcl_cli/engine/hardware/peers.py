@@ -41,7 +41,7 @@ def connect(device_type: str, fault: str | None) -> Any:
             atexit.register(dist.destroy_process_group)
         return dist.new_group(backend="gloo", timeout=PATIENCE)
     place = f"{os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')}"
-    with _killable():
+    with _killable(), _printing_to_stderr():
         try:
             store, rank, size = next(rendezvous("env://", timeout=ARRIVAL))
             devices = _exchange(store, rank, size, [socket.gethostname(), device_type, fault])
@@ -63,6 +63,18 @@ def connect(device_type: str, fault: str | None) -> Any:
         on_success.append(partial(_report_success, peer, lifeline))
     is_connected.set()
     return control
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """In torch 2.9, gloo reports each connection on stdout, which would corrupt the output of --json."""
+    stdout = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 @contextmanager

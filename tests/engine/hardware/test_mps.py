@@ -81,7 +81,7 @@ def test_training_and_prediction_need_no_double_and_no_missing_kernel(design):
         projecting.step(batch, 0)
         segmenting.step(batch, 0)
         next(classify(model, model.project([street_scene(0, (56, 77))[0]]), (56, 77), [Tta()]))
-    assert watch.found == set()
+    assert watch.found <= {"_assert_async.msg"}  # `require_all` uses it on the stand-in, but not on Apple's GPU
 
 
 class Layouts(TorchDispatchMode):
