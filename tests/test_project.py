@@ -42,6 +42,13 @@ def depth(module):
     return ROOMS.index(max(rooms, key=len)) if rooms else len(ROOMS)
 
 
+def anchors_of(page):
+    """The anchors that GitHub gives a page's headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.+)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_imports_point_down_the_rooms():
     barred = {"method": ("data", "runs"), "models": tuple({file.parts[0] for file in SOURCES} - {"models"})}
     for file in (file for file in SOURCES if file.stem != "__main__" and file != Path("__init__.py")):
@@ -86,6 +93,8 @@ def test_generated_pages_are_current():
 def test_links_and_settings_in_the_manual_exist(page):
     text = page.read_text()
     assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    sections = re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", text)
+    assert [f"{file}#{to}" for file, to in sections if to not in anchors_of(page.parent / (file or page.name))] == []
     named = re.findall(r"[` ]((?:ssdp|styles|seg|tta|predict|evaluate|runtime)\.[a-z_.]*[a-z])", text)
     assert [name for name in named if not any(key.startswith(name) for key in DEFAULTS)] == []
 

@@ -1,6 +1,6 @@
 """The rules for a pretrained plain transformer under the light decoder, which is the default.
 
-They take the place of those in `rules.py` on the same topics. docs/auto.md gives the evidence for each.
+They replace the rules in `rules.py` on the same topics.
 """
 
 import math

@@ -1,6 +1,6 @@
 """The rules of `--recipe auto`: pure functions from the source's fingerprint and the machine to settings.
 
-On most topics, the default backbone has its own in `light_rules.py`. docs/auto.md gives the evidence for each.
+For the default backbone, `light_rules.py` replaces most of these rules.
 """
 
 import math
