@@ -21,7 +21,8 @@ def choose_model(
     segmenter = find_segmenter(context, seg)
     if segmenter is None:
         if not train:
-            raise DpclError(f"The run {context.run.path} has no finished segmenter. Train one with `dpcl train-seg`.")
+            cure = "Train one with `dpcl run --recipe auto`, or with `dpcl train-seg`."
+            raise DpclError(f"The run {context.run.path} has no finished segmenter. {cure}")
         if context.run.datasets():
             say("The run has no segmenter yet, so running train-seg first.")
         segmenter, _ = train_seg(context)

@@ -12,6 +12,7 @@ import numpy as np
 from dpcl_cli.data.drafts.folder import open_drafts
 from dpcl_cli.data.files.images import UnusableFile
 from dpcl_cli.errors import Stopped
+from dpcl_cli.progress import say
 from dpcl_cli.settings.context import Context
 from dpcl_cli.stages.media.draft_jobs import Drafter, describe_drafts, outside
 from dpcl_cli.stages.media.frame_writer import FrameWriter, PredictOptions
@@ -41,6 +42,7 @@ def predict(
     places = {str(job.input): place for place, job in enumerate(jobs)}
     images.sort(key=lambda image: places[image["input"]])
     videos = _segment_videos([job for job in jobs if is_video(job.input)], model, writer, failed)
+    _warn_of_blank_masks([*images, *videos], options)
     is_many = len(images) > 1 or any(path.is_dir() for path in paths)
     table = write_table(options.out, trained.classes, [*images, *videos], create=is_many)
     results = {"seg": trained.name, "class_ids": writer.class_ids, "images": images, "failed": failed, "videos": videos}
@@ -60,9 +62,18 @@ def _predict_drafts(
             if options.pick:
                 jobs = pick_frames(jobs, model, options.pick, options, failed, drafts.handled_images())
             drafter.draft(jobs, failed)
+    _warn_of_blank_masks(drafter.entries, options)
     table = write_table(options.out, trained.classes, drafter.entries, create=True)
     results = {"seg": trained.name, "class_ids": writer.class_ids, "images": drafter.entries, "failed": failed}
     return results | {"videos": [], "drafts": describe_drafts(drafts)} | ({"table": str(table)} if table else {})
+
+
+def _warn_of_blank_masks(entries: list[dict[str, Any]], options: PredictOptions) -> None:
+    if options.min_confidence and (blank := sum(not any(entry["areas"].values()) for entry in entries)):
+        say(
+            f"Warning: in {blank:,} of {len(entries):,} inputs no pixel reaches --min-confidence "
+            f"{options.min_confidence:g}, so nothing is labelled. Lower it."
+        )
 
 
 def _segment_images(

@@ -112,9 +112,9 @@ def describe_sources(sources: Sources) -> None:
         if unlisted := ", ".join(sources.classes[index] for index in sources.unlisted(dataset)):
             line += f" It does not label {unlisted}"
             if sources.in_background(dataset).any():
-                line += ", so its background may contain them."
+                line += ", so its background may cover those pixels."
             else:
-                line += ". If one of its classes contains them, rename that class to background."
+                line += ". If another class covers those pixels, prepare it again with --rename CLASS=background."
         say(line)
 
 

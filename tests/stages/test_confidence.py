@@ -72,6 +72,22 @@ def test_unsure_pixels_are_255_among_label_ids_and_dark_in_the_overlay(tmp_path)
     assert pixels_of(outputs["overlay"])[0].tolist() == [[164, 132, 164], [100, 100, 171], [100, 100, 100]]
 
 
+def test_a_threshold_that_no_pixel_reaches_is_told(trained):
+    save(Path("in/x.png"), photo(0))
+    for options in ((), ("--format", "masks")):
+        trained("predict", "in", "--min-confidence", 0.9999, *options)
+        assert "in 1 of 1 inputs no pixel reaches" in trained.said
+
+
+def test_a_draft_whose_image_was_deleted_is_not_picked_again(trained):
+    for number in range(2):
+        save(Path(f"in/{number}.png"), photo(number))
+    command = ("predict", "in", "--pick", 1, "--format", "labelme")
+    (first,) = trained(*command)["images"]
+    Path(first["image"]).unlink()
+    assert trained(*command)["images"][0]["input"] != first["input"]
+
+
 def test_probabilities_past_the_limit_are_refused(trained, monkeypatch):
     monkeypatch.setattr("dpcl_cli.api.MAX_PROBABILITIES", 1000)
     with pytest.raises(dpcl_cli.DpclError, match="Scale the image down"):

@@ -57,8 +57,11 @@ class DraftFolder:
 
     def handled_images(self) -> set[str]:
         """The hashes of the images whose draft the user has edited or deleted."""
-        drafts = self.record.drafts.values()
-        return {written.image for written in drafts if self._stored_before(written.name) != written.annotation}
+        return {
+            written.image
+            for written in self.record.drafts.values()
+            if self._stored_before(written.name) != written.annotation or _key(written.name) not in self._images
+        }
 
     def save(self) -> None:
         """Compares with the files as they are now, since the user may be at work on them."""

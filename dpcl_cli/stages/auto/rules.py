@@ -170,7 +170,7 @@ def projector(data: Fingerprint) -> Choice:
         | {"max_gain": 1.5, "lr": 2e-3, "lr_power": 0.9, "weight_decay": 0},
         "styles": {"clusters": 1, "frames": 64},
     }
-    reason = "it trains in seconds, and converts images to the source's colours"
+    reason = "a small one trains in seconds, and serves `dpcl project` and any predict.original_share below 1"
     return Choice("projector", "lite", reason, flatten(values))
 
 

@@ -18,7 +18,7 @@ def warn_of_leaks(run: Run, targets: Sequence[tuple[Dataset, list[Frame]]], trai
         for target, frames in targets:
             is_source = target.name == source
             if leaks := find_leaks([frame.sketch for frame in frames], sketches, is_source):
-                cure = f"Remove them from {target.name}, since {source} has them, and prepare it again"
+                cure = f"The model was trained on them in {source}. For a fair score, evaluate on other images"
                 if is_source:
                     cure = "For a fair score, train on a split that keeps them together, or score another dataset"
                 say(f"Warning: the score on {target.name} is inflated: {describe_leaks(leaks, len(frames))}. {cure}.")

@@ -75,7 +75,7 @@ def write(
         )
     if previous.get("hash", content_hash) != content_hash:
         findings.notes.append(
-            f"{folder.name} differs from what was prepared before, so earlier models and scores are out of date."
+            f"{folder.name} has changed since it was last prepared. Existing models are kept, but do not reflect this."
         )
     preview = draw_preview(root, decision, Palette(description.classes, colors))
     # The summary names its index, and other content has another index. Replacing the summary switches over.
