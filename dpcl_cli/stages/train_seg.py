@@ -16,9 +16,10 @@ from dpcl_cli.settings.context import Context
 from dpcl_cli.settings.plans import budget_seconds
 from dpcl_cli.stages.choosing.start_version import start_of, with_start_network
 from dpcl_cli.stages.cluster_styles import ensure_styles
-from dpcl_cli.stages.source import describe_sources, describe_tiles, open_sources, trainings, warn_of_mirroring
+from dpcl_cli.stages.source import open_sources, trainings
 from dpcl_cli.stages.train_ssdp import ensure_projector
 from dpcl_cli.stages.training.fit import check_training, fit, warn_of_sizes
+from dpcl_cli.stages.training.notices import describe_sources, describe_tiles, warn_of_mirroring
 from dpcl_cli.stages.training.setups import check_batch_norm, initial_segmenter, segmenter_setup
 from dpcl_cli.stages.training.validation import validate
 from dpcl_cli.stages.versions.loading import load_projection, settings_of

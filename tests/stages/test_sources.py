@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import dpcl_cli
-from dpcl_cli.data.prepared.sources import fair_shares
+from dpcl_cli.data.prepared.dataset import open_dataset
+from dpcl_cli.data.prepared.sources import fair_shares, with_one_depth
 from dpcl_cli.data.sampling.mixing import MixedSamples
 from dpcl_cli.engine.training import step_cost
 from dpcl_cli.method.task_losses import merge_into_background, task_losses
@@ -87,6 +89,22 @@ def test_mixed_samples_keep_the_shares_throughout_and_skip_no_sample(seed):
     for total, (part, number) in enumerate(map(mixed, range(3000)), 1):
         assert number == counts[part] and abs(number - total * shares[part]) < 3 + total / 500
         counts[part] += 1
+
+
+@pytest.mark.parametrize(
+    ("known", "own", "expected"),
+    [
+        ("auto", ["auto"], "auto"),
+        ("auto", ["full", "auto"], "full"),
+        ("auto", ["auto", "stretch"], "stretch"),
+        ("full", ["auto"], "full"),
+        ((0, 900), ["stretch", "auto"], (0, 900)),
+    ],
+)
+def test_8_bit_drafts_do_not_change_how_16_bit_images_are_read(farm_original, known, own, expected):
+    dataset = open_dataset(Run(farm_original), "farm")
+    datasets = [replace(dataset, summary=dataset.summary | {"depth": rule}) for rule in own]
+    assert {each.depth for each in with_one_depth(datasets, known)} == {expected}
 
 
 def test_a_background_pixel_costs_the_probability_of_all_that_it_may_be():

@@ -121,9 +121,9 @@ def fair_shares(frame_counts: Sequence[int]) -> list[float]:
     return [shares[index] for index in range(len(frame_counts))]
 
 
-def with_one_depth(datasets: Sequence[Dataset], known: Depth = "full") -> list[Dataset]:
-    """A model has one rule for images of over 8 bits. An 8-bit dataset always says `full`, so any other rule wins."""
-    depth = next((each for each in (known, *(dataset.depth for dataset in datasets)) if each != "full"), "full")
+def with_one_depth(datasets: Sequence[Dataset], known: Depth = "auto") -> list[Dataset]:
+    """A model has one rule for images of over 8 bits. The first stretch wins, and `auto` only if all are 8-bit."""
+    depth = min((known, *(dataset.depth for dataset in datasets)), key=lambda rule: (rule == "auto", rule == "full"))
     return [
         each if each.depth == depth else replace(each, summary=each.summary | {"depth": depth}) for each in datasets
     ]
